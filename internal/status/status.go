@@ -1,0 +1,197 @@
+// Package status is the one description of a running psyncd. The metrics, the
+// status page, /api/status and "psyncd status" are all views of it. It holds
+// no secret; text that a peer announced is data and must be escaped when shown.
+package status
+
+import "time"
+
+// Status is psyncd at one moment.
+type Status struct {
+	Version string    `json:"version"`
+	RunID   string    `json:"run_id"`
+	Started time.Time `json:"started"`
+	Now     time.Time `json:"now"`
+
+	// Listen and ClientListen are the bound addresses; ClientListen may be empty.
+	Listen       string `json:"listen"`
+	ClientListen string `json:"client_listen,omitempty"`
+
+	// Ready is true once there is a history to serve, whether or not the upstream is up.
+	Ready bool `json:"ready"`
+
+	Upstream Upstream  `json:"upstream"`
+	Backlog  Backlog   `json:"backlog"`
+	Snapshot *Snapshot `json:"snapshot"` // nil without a usable one
+	Disk     Disk      `json:"disk"`
+	Replicas []Replica `json:"replicas"`
+	// Incoming lists snapshots being received. Outgoing ones are on their Replica.
+	Incoming  []Transfer `json:"incoming"`
+	Decisions []Decision `json:"decisions"` // the latest, oldest first
+	Counters  Counters   `json:"counters"`
+
+	Connections int `json:"connections"` // open on both listeners
+	Tunnels     int `json:"tunnels"`
+}
+
+// Link states.
+const (
+	LinkDown       = "down"
+	LinkConnecting = "connecting"
+	LinkSyncing    = "syncing"
+	LinkUp         = "up"
+	LinkHeld       = "held"
+)
+
+// LinkStates lists every value of Upstream.State.
+var LinkStates = []string{LinkDown, LinkConnecting, LinkSyncing, LinkUp, LinkHeld}
+
+// Upstream is the link to the master.
+type Upstream struct {
+	Configured string    `json:"configured"`
+	Addr       string    `json:"addr"` // the current master; empty until one is located
+	State      string    `json:"state"`
+	Since      time.Time `json:"since"`   // when the link last came up or went down
+	LastIO     time.Time `json:"last_io"` // zero before the first byte
+	LastError  string    `json:"last_error,omitempty"`
+	Acked      int64     `json:"acked_offset"`
+	Compressed bool      `json:"compressed"`
+	Tier       int       `json:"tier"` // 1 directly below a stock server
+}
+
+// Backlog is the stream that is held: the bytes in (Start, End].
+type Backlog struct {
+	ID      string    `json:"id"`
+	Start   int64     `json:"start_offset"`
+	End     int64     `json:"end_offset"`
+	Fsynced int64     `json:"fsynced_offset"`
+	Oldest  time.Time `json:"oldest"` // arrival of the first byte; zero if there is none
+	// RestoreFrom is the earliest time that an export can reach; zero if there is none.
+	RestoreFrom time.Time `json:"restore_from"`
+	EarlierIDs  []Earlier `json:"earlier_ids"`
+}
+
+// Earlier is a former replication id and the last offset that is valid under it.
+type Earlier struct {
+	ID   string `json:"id"`
+	Last int64  `json:"last_offset"`
+}
+
+// Snapshot is the one that a new replica would get.
+type Snapshot struct {
+	Offset  int64     `json:"offset"`
+	Size    int64     `json:"size_bytes"`
+	Taken   time.Time `json:"taken"`
+	Version string    `json:"rdb_version"` // the RDB header, such as REDIS0010
+	Source  string    `json:"source"`
+}
+
+// Disk is the store's use of its folder.
+type Disk struct {
+	Used    int64  `json:"used_bytes"`
+	Budget  int64  `json:"budget_bytes"`
+	Failure string `json:"failure,omitempty"` // why it cannot be written now
+	Pins    int    `json:"pins"`
+	// Previous counts replaced histories that are still on disk.
+	Previous int `json:"previous_histories"`
+}
+
+// Replica states.
+const (
+	ReplicaWaiting  = "waiting"  // for the stream, a refresh or a transfer slot
+	ReplicaSnapshot = "snapshot" // receiving one
+	ReplicaLoading  = "loading"  // has the snapshot, has not acknowledged yet
+	ReplicaOnline   = "online"
+)
+
+// ReplicaStates lists every value of Replica.State.
+var ReplicaStates = []string{ReplicaWaiting, ReplicaSnapshot, ReplicaLoading, ReplicaOnline}
+
+// Replica is one peer that sent PSYNC or SYNC.
+type Replica struct {
+	ID uint64 `json:"id"` // unique per connection
+	// IP and Port are as announced; two peers may announce the same. Without an
+	// announcement, IP is the remote one and Port is 0.
+	IP         string    `json:"ip"`
+	Port       int       `json:"port"`
+	Remote     string    `json:"remote"`
+	State      string    `json:"state"`
+	Since      time.Time `json:"since"`
+	Psyncd     bool      `json:"psyncd"`
+	Backup     bool      `json:"backup"` // wants only a snapshot
+	Sent       int64     `json:"sent_offset"`
+	Acked      int64     `json:"acked_offset"`
+	LastAck    time.Time `json:"last_ack"`
+	LagBytes   int64     `json:"lag_bytes"`
+	LagSeconds float64   `json:"lag_seconds"` // age of the oldest byte it has not acknowledged
+	Transfer   *Transfer `json:"transfer,omitempty"`
+}
+
+// Transfer is a snapshot on its way.
+type Transfer struct {
+	Peer    string    `json:"peer"`
+	Started time.Time `json:"started"`
+	Done    int64     `json:"done_bytes"`
+	Total   int64     `json:"total_bytes"` // 0 if not known
+}
+
+// Sides and kinds of a Decision.
+const (
+	SideUpstream   = "upstream"
+	SideDownstream = "downstream"
+
+	KindFull    = "full"
+	KindPartial = "partial"
+	KindRewind  = "rewind"
+	KindRefresh = "refresh"
+	KindBackup  = "backup"
+	KindRefused = "refused"
+	KindDropped = "dropped"
+	KindHeld    = "held"
+)
+
+// Decision is one sync decision.
+type Decision struct {
+	Time   time.Time `json:"time"`
+	Side   string    `json:"side"`
+	Peer   string    `json:"peer"`
+	Kind   string    `json:"kind"`
+	Reason string    `json:"reason"` // a short code from a fixed set
+	Detail string    `json:"detail"` // the numbers, as a sentence
+}
+
+// Counters only grow while the process lives.
+type Counters struct {
+	UpstreamSyncs   []SyncCount `json:"upstream_syncs"`   // kinds full, partial, rewind
+	DownstreamSyncs []SyncCount `json:"downstream_syncs"` // kinds full, partial, backup, refused
+	// Drops counts replicas that psyncd disconnected, by reason.
+	Drops     map[string]int64 `json:"drops"`
+	Refreshes []RefreshCount   `json:"refreshes"`
+	// Rejected counts connections refused or hung up on, by reason.
+	Rejected map[string]int64 `json:"rejected"`
+
+	OriginForks  int64 `json:"origin_forks"` // snapshots asked of a stock upstream
+	AuthFailures int64 `json:"auth_failures"`
+	DamagedFiles int64 `json:"damaged_files"`
+	DiskErrors   int64 `json:"disk_errors"`
+	Scrubbed     int64 `json:"scrubbed_bytes"`
+
+	StreamIn    int64 `json:"stream_bytes_in"`
+	SnapshotIn  int64 `json:"snapshot_bytes_in"`
+	WireIn      int64 `json:"wire_bytes_in"` // from the upstream, before decompression
+	StreamOut   int64 `json:"stream_bytes_out"`
+	SnapshotOut int64 `json:"snapshot_bytes_out"`
+}
+
+// SyncCount is how often a kind of sync happened for a reason.
+type SyncCount struct {
+	Kind   string `json:"kind"`
+	Reason string `json:"reason"`
+	Count  int64  `json:"count"`
+}
+
+// RefreshCount is how often a source (origin, local or replica) gave a result (ok or failed).
+type RefreshCount struct {
+	Source string `json:"source"`
+	Result string `json:"result"`
+	Count  int64  `json:"count"`
+}

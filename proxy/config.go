@@ -1,0 +1,114 @@
+package proxy
+
+import (
+	"context"
+	"crypto/tls"
+	"net"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/internal/auth"
+)
+
+// Config is what a Server needs to run. Zero values pick the defaults.
+type Config struct {
+	// Upstream is HOST:PORT or, with a Locator, a stable description of what is
+	// being located. It holds no secret.
+	Upstream string
+	Locator  Locator
+	// Compress asks an upstream psyncd for zstd.
+	Compress bool
+	// AnnounceIP and AnnouncePort replace the address that the upstream shows for us.
+	AnnounceIP   string
+	AnnouncePort int
+
+	// Listener serves replicas and Sentinel. ClientListener, if set, serves
+	// applications. Both are plain TCP; the Server adds TLS and closes them.
+	Listener       net.Listener
+	ClientListener net.Listener
+	// MaxClients bounds the connections on each listener.
+	MaxClients int
+
+	Dir           string
+	MaxDisk       int64
+	Fsync         backlog.Fsync
+	RestoreWindow time.Duration
+
+	MaxReplay   int64
+	ReplTimeout time.Duration
+	// SnapshotFrom lists SourceOrigin, SourceLocal and replicas' addresses, in order.
+	SnapshotFrom []string
+	LocalServer  string
+	LocalArgs    []string
+
+	Ack             Ack
+	HoldEmptyOrigin bool
+
+	// SyncBandwidth caps snapshots and catch-up together, in bytes a second.
+	SyncBandwidth int64
+	// MaxTransfers caps concurrent snapshot transfers.
+	MaxTransfers int
+
+	Access  Access
+	Version string
+	Log     zerolog.Logger
+}
+
+// Snapshot sources that are not addresses.
+const (
+	SourceOrigin = "origin"
+	SourceLocal  = "local"
+)
+
+// Locator finds the current master, as Sentinel or Cluster names it.
+type Locator interface {
+	// Master returns its HOST:PORT.
+	Master(ctx context.Context) (string, error)
+}
+
+// Ack says what an ACK to the upstream promises. The zero Ack is "written".
+type Ack struct {
+	Fsynced  bool
+	Replicas int
+}
+
+// Access holds the secrets and certificates, which Server.Reload replaces.
+type Access struct {
+	// Username and Password open the upstream and replicas used as snapshot sources.
+	Username, Password string
+	// PSYNCCommand is the upstream's name for PSYNC, if it was renamed.
+	PSYNCCommand string
+
+	// UpstreamTLS is nil for plain TCP. An empty ServerName is filled in per dial.
+	UpstreamTLS *tls.Config
+	// TunnelTLS is UpstreamTLS without psyncd's own client certificate, for applications.
+	TunnelTLS *tls.Config
+	// ListenerTLS, if set, covers both listeners.
+	ListenerTLS *tls.Config
+
+	Users *auth.Users
+}
+
+const (
+	defaultMaxClients  = 10000
+	defaultReplTimeout = 60 * time.Second
+	minDefaultReplay   = 64 << 20
+)
+
+func (c Config) withDefaults() Config {
+	if c.MaxClients == 0 {
+		c.MaxClients = defaultMaxClients
+	}
+	if c.ReplTimeout == 0 {
+		c.ReplTimeout = defaultReplTimeout
+	}
+	if len(c.SnapshotFrom) == 0 {
+		c.SnapshotFrom = []string{SourceOrigin}
+	}
+	if addr, ok := c.Listener.Addr().(*net.TCPAddr); ok && c.AnnouncePort == 0 {
+		c.AnnouncePort = addr.Port
+	}
+	return c
+}
