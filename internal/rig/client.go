@@ -52,13 +52,17 @@ type Info map[string]string
 // ReadInfo asks a server or a psyncd for INFO.
 func ReadInfo(client *redis.Client) (Info, error) {
 	text, err := client.Info(context.Background()).Result()
+	return parseInfo(text), err
+}
+
+func parseInfo(text string) Info {
 	info := Info{}
 	for line := range strings.Lines(text) {
 		if key, value, ok := strings.Cut(strings.TrimSpace(line), ":"); ok {
 			info[key] = value
 		}
 	}
-	return info, err
+	return info
 }
 
 // Int is a numeric field, or -1 if there is none.

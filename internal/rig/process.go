@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -47,8 +48,8 @@ func Adopt(t T, cmd *exec.Cmd) {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pgid: r.group}
 }
 
-// process is a program that can be run again and again, with one log for all runs.
-type process struct {
+// Process is a program that can be run again and again, with one log for all runs.
+type Process struct {
 	t       T
 	name    string
 	logPath string
@@ -58,7 +59,7 @@ type process struct {
 	exited chan struct{}
 }
 
-func (p *process) spawn(cmd *exec.Cmd) {
+func (p *Process) spawn(cmd *exec.Cmd) {
 	p.t.Helper()
 	if p.Running() {
 		p.t.Fatalf("%s is running already", p.name)
@@ -80,23 +81,23 @@ func (p *process) spawn(cmd *exec.Cmd) {
 	p.cmd, p.exited = cmd, exited
 }
 
-func (p *process) current() (*exec.Cmd, chan struct{}) {
+func (p *Process) current() (*exec.Cmd, chan struct{}) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.cmd, p.exited
 }
 
 // String names the process and its address.
-func (p *process) String() string { return p.name }
+func (p *Process) String() string { return p.name }
 
 // Pid is the id of the latest run.
-func (p *process) Pid() int {
+func (p *Process) Pid() int {
 	cmd, _ := p.current()
 	return cmd.Process.Pid
 }
 
 // Running is true from the start to the exit, also while frozen.
-func (p *process) Running() bool {
+func (p *Process) Running() bool {
 	cmd, exited := p.current()
 	select {
 	case <-exited:
@@ -107,26 +108,26 @@ func (p *process) Running() bool {
 }
 
 // Signal sends sig to the process, which must be running.
-func (p *process) Signal(sig syscall.Signal) {
+func (p *Process) Signal(sig syscall.Signal) {
 	p.t.Helper()
 	cmd, _ := p.current()
 	must(p.t, fmt.Sprintf("sending %q to %s", sig, p.name), cmd.Process.Signal(sig))
 }
 
 // Freeze stops the process. Its sockets stay open.
-func (p *process) Freeze() {
+func (p *Process) Freeze() {
 	p.t.Helper()
 	p.Signal(syscall.SIGSTOP)
 }
 
 // Thaw undoes Freeze.
-func (p *process) Thaw() {
+func (p *Process) Thaw() {
 	p.t.Helper()
 	p.Signal(syscall.SIGCONT)
 }
 
 // Kill is kill -9, and returns when the process is gone. It may be gone already.
-func (p *process) Kill() {
+func (p *Process) Kill() {
 	if cmd, exited := p.current(); cmd != nil {
 		_ = cmd.Process.Kill()
 		<-exited
@@ -134,7 +135,7 @@ func (p *process) Kill() {
 }
 
 // Wait waits for the process to end and returns its exit code, -1 for a signal.
-func (p *process) Wait() int {
+func (p *Process) Wait() int {
 	p.t.Helper()
 	cmd, exited := p.current()
 	select {
@@ -146,14 +147,14 @@ func (p *process) Wait() int {
 }
 
 // Stop sends SIGTERM and returns the exit code.
-func (p *process) Stop() int {
+func (p *Process) Stop() int {
 	p.t.Helper()
 	p.Signal(syscall.SIGTERM)
 	return p.Wait()
 }
 
 // await is Eventually, but gives up at once if the process ends.
-func (p *process) await(what string, check func() error) {
+func (p *Process) await(what string, check func() error) {
 	p.t.Helper()
 	Eventually(p.t, what, func() error {
 		running := p.Running()
@@ -166,10 +167,10 @@ func (p *process) await(what string, check func() error) {
 }
 
 // LogPath is the file that Log reads.
-func (p *process) LogPath() string { return p.logPath }
+func (p *Process) LogPath() string { return p.logPath }
 
 // Log is the output of all runs so far.
-func (p *process) Log() string {
+func (p *Process) Log() string {
 	data, err := os.ReadFile(p.logPath)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		p.t.Errorf("reading the log of %s: %v", p.name, err)
@@ -178,22 +179,22 @@ func (p *process) Log() string {
 }
 
 // Grep returns the log's lines that contain all the parts.
-func (p *process) Grep(parts ...string) []string {
+func (p *Process) Grep(parts ...string) []string {
 	var found []string
-lines:
 	for line := range strings.Lines(p.Log()) {
-		for _, part := range parts {
-			if !strings.Contains(line, part) {
-				continue lines
-			}
+		if containsAll(line, parts) {
+			found = append(found, strings.TrimSpace(line))
 		}
-		found = append(found, strings.TrimSpace(line))
 	}
 	return found
 }
 
+func containsAll(s string, parts []string) bool {
+	return !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(s, part) })
+}
+
 // WaitLog waits for a line that contains all the parts, and returns the first.
-func (p *process) WaitLog(parts ...string) string {
+func (p *Process) WaitLog(parts ...string) string {
 	p.t.Helper()
 	p.await(fmt.Sprintf("%q in the log of %s", parts, p.name), func() error {
 		if len(p.Grep(parts...)) == 0 {
@@ -205,7 +206,7 @@ func (p *process) WaitLog(parts ...string) string {
 }
 
 // showLog prints the last lines of the log if the test has failed.
-func (p *process) showLog(lines int) {
+func (p *Process) showLog(lines int) {
 	if !p.t.Failed() {
 		return
 	}

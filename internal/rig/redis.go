@@ -34,7 +34,7 @@ type RedisOptions struct {
 
 // Redis is one server. Its port and folder stay the same over restarts.
 type Redis struct {
-	process
+	Process
 	Addr    string
 	Port    int
 	Dir     string
@@ -88,7 +88,7 @@ func StartRedisWith(t T, opts RedisOptions) *Redis {
 	}
 	r.Addr = loopback(r.Port)
 	// The log is elsewhere, so that Dir can be emptied.
-	r.process = process{t: t, name: "redis " + r.Addr, logPath: filepath.Join(t.TempDir(), "redis.log")}
+	r.Process = Process{t: t, name: "redis " + r.Addr, logPath: filepath.Join(t.TempDir(), "redis.log")}
 	r.Client = redis.NewClient(r.ClientOptions())
 	t.Cleanup(func() {
 		_ = r.Client.Close()

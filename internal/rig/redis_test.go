@@ -36,3 +36,30 @@ func TestAgreeSeesADivergence(t *testing.T) {
 		t.Errorf("got %v, want a final error", err)
 	}
 }
+
+func TestMixedLoadRunsWithoutErrorsOverTLS(t *testing.T) {
+	t.Parallel()
+	var certs *Certs
+	if VersionOf(t, ServerBinary(t)).AtLeast(6, 0) {
+		certs = NewCerts(t)
+	}
+	origin := StartRedisWith(t, RedisOptions{TLS: certs})
+	replica := StartRedisWith(t, RedisOptions{TLS: certs, Master: origin.Addr})
+	load := StartLoad(t, origin, Mixed)
+	load.Advance(100)
+	load.Stop()
+	must(t, "the load", load.Err())
+	Converged(t, origin, replica)
+}
+
+func TestSentinelsAndClusterComeUp(t *testing.T) {
+	t.Parallel()
+	origin := StartRedis(t, "requirepass sesame")
+	StartReplica(t, origin.Addr, "masterauth sesame").WaitLinkUp()
+	StartSentinels(t, origin, 2).WaitMaster(origin.Addr)
+
+	for _, shard := range StartCluster(t, 2, 1, RedisOptions{}).Shards {
+		shard.Master.Do("SET", shard.Tag+"k", "v")
+		Converged(t, shard.Master, shard.Replicas[0])
+	}
+}
