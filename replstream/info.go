@@ -1,0 +1,87 @@
+package replstream
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+// HistoryField is the INFO field in which a psyncd lists its earlier ids, as
+// "id=last offset" pairs between commas. Redis remembers only one.
+const HistoryField = "psyncd_earlier_replids"
+
+// Info is what a server's INFO says about its place in replication.
+type Info struct {
+	// Server is the product and its version; Valkey is the version if it is Valkey.
+	Server, Valkey string
+	Replica        bool
+	ReadOnly       bool
+	LinkUp         bool
+	// Position is zero for a server before 4.0.
+	Position
+	// Earlier lists former ids, each with the last offset that is valid under it.
+	Earlier []Position
+}
+
+// Info asks for INFO, or a psyncd for the part that its replicas may see. A
+// server that will not tell gives ErrRefused.
+func (m *Master) Info() (Info, error) {
+	request := []string{"INFO"}
+	if m.Chain != nil {
+		request = []string{"REPLCONF", optionInfo, "1"}
+	}
+	header, err := m.call(request...)
+	if err != nil {
+		return Info{}, err
+	}
+	if header[0] != '$' {
+		return Info{}, m.refusal("INFO", header)
+	}
+	text, err := readBulkBody(m.r, []byte(header), longestInfo)
+	if err != nil {
+		return Info{}, fmt.Errorf("reading INFO: %w", err)
+	}
+	return parseInfo(text), nil
+}
+
+func parseInfo(text string) Info {
+	fields := map[string]string{}
+	for line := range strings.Lines(text) {
+		if key, value, ok := strings.Cut(strings.TrimSpace(line), ":"); ok {
+			fields[key] = value
+		}
+	}
+	info := Info{
+		Valkey:   fields["valkey_version"],
+		Replica:  fields["role"] == "slave",
+		ReadOnly: fields["slave_read_only"] == "1",
+		LinkUp:   fields["master_link_status"] == "up",
+	}
+	for _, product := range []string{"redis", "valkey", "psyncd"} {
+		if version := fields[product+"_version"]; version != "" {
+			info.Server = product + " " + strings.Map(hostRune, version)
+		}
+	}
+	info.Position, _ = parsePosition(fields["master_replid"], fields["master_repl_offset"])
+	for pair := range strings.SplitSeq(fields[HistoryField], ",") {
+		id, last, _ := strings.Cut(pair, "=")
+		if earlier, ok := parsePosition(id, last); ok {
+			info.Earlier = append(info.Earlier, earlier)
+		}
+	}
+	id, err := ParseID(fields["master_replid2"])
+	next, _ := strconv.ParseInt(fields["second_repl_offset"], 10, 64)
+	if err == nil && next > 0 && next <= maxOffset && info.Earlier == nil {
+		info.Earlier = []Position{{id, Before(next)}}
+	}
+	return info
+}
+
+func parsePosition(idText, offsetText string) (Position, bool) {
+	id, idErr := ParseID(idText)
+	offset, offsetErr := parseOffset(offsetText)
+	if idErr != nil || offsetErr != nil {
+		return Position{}, false
+	}
+	return Position{id, offset}, true
+}
