@@ -7,9 +7,12 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/psyncd/psyncd/internal/config"
 )
 
 const description = `psyncd looks like one replica to a Redis or Valkey master, and like a master to any number of replicas.
@@ -70,6 +73,7 @@ func execute(ctx context.Context, args []string) error {
 		kong.Name("psyncd"),
 		kong.Description(description),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, WrapUpperBound: 120}),
+		kong.ValueFormatter(config.HelpFormatter),
 		kong.BindTo(ctx, (*context.Context)(nil)),
 	}, commands...)...)
 	if err != nil {
@@ -85,7 +89,19 @@ func execute(ctx context.Context, args []string) error {
 	}
 	parsed, err := parser.Parse(args)
 	if err != nil {
-		return withExitCode(exitUsage, fmt.Errorf("%w; see psyncd --help", err))
+		return withExitCode(exitUsage, usageError(err))
 	}
 	return parsed.Run()
+}
+
+func usageError(err error) error {
+	var parseErr *kong.ParseError
+	if !errors.As(err, &parseErr) || parseErr.Context == nil || parseErr.Context.Selected() == nil {
+		return fmt.Errorf("%w (see psyncd --help)", err)
+	}
+	if strings.HasPrefix(err.Error(), "unexpected argument") {
+		// Kong quotes it, and it may be the second word of a password.
+		err = errors.New(`unexpected argument; a value with a space, such as "host port", needs quotes`)
+	}
+	return fmt.Errorf("%w (see psyncd %s --help)", err, parseErr.Context.Selected().Name)
 }

@@ -1,0 +1,117 @@
+package main
+
+import (
+	"crypto/tls"
+	"fmt"
+	"os"
+	"sync/atomic"
+
+	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/internal/config"
+	"github.com/psyncd/psyncd/internal/locate"
+	"github.com/psyncd/psyncd/internal/web"
+	"github.com/psyncd/psyncd/proxy"
+)
+
+// wiring connects a configuration to the packages that act on it.
+type wiring struct {
+	*config.Config
+	current atomic.Pointer[config.Access] // replaced by a reload
+	locator interface {
+		proxy.Locator
+		Close() error
+	}
+}
+
+func newWiring(flags config.Flags) (*wiring, error) {
+	cfg, err := config.Load(flags, os.Environ())
+	if err != nil {
+		return nil, withExitCode(exitUsage, err)
+	}
+	w := &wiring{Config: cfg}
+	if err := w.checkHTTPConfig(); err != nil {
+		return nil, withExitCode(exitUsage, err)
+	}
+	w.current.Store(&cfg.Access)
+	options := locate.Options{
+		Addrs:      cfg.Upstream.Addrs,
+		MasterName: cfg.Upstream.MasterName,
+		Slot:       cfg.Upstream.Slot,
+		TLS:        func() *tls.Config { return w.current.Load().UpstreamTLS },
+		Credentials: func() (user, password string) {
+			access := w.current.Load()
+			if cfg.Upstream.Discovery == config.Sentinel {
+				return access.SentinelUser, access.SentinelPassword
+			}
+			return access.Username, access.Password
+		},
+	}
+	switch cfg.Upstream.Discovery {
+	case config.Sentinel:
+		w.locator = locate.NewSentinel(options)
+	case config.Cluster:
+		w.locator = locate.NewCluster(options)
+	}
+	return w, nil
+}
+
+func (w *wiring) close() {
+	if w.locator != nil {
+		_ = w.locator.Close() // only idle look-up connections are left
+	}
+}
+
+func (w *wiring) checkHTTPConfig() error {
+	if w.HTTPConfig == "" {
+		return nil
+	}
+	if err := web.CheckConfig(w.HTTPConfig); err != nil {
+		return fmt.Errorf("--http-config: %w", err)
+	}
+	return nil
+}
+
+var fsyncPolicies = map[string]backlog.Fsync{
+	"everysec": backlog.FsyncEverySec,
+	"always":   backlog.FsyncAlways,
+	"no":       backlog.FsyncNo,
+}
+
+// proxyConfig leaves the listeners and the logger to the caller.
+func (w *wiring) proxyConfig() proxy.Config {
+	return proxy.Config{
+		Upstream:        w.Upstream.String(),
+		Locator:         w.locator,
+		Compress:        w.Compress,
+		AnnounceIP:      w.AnnounceIP,
+		AnnouncePort:    w.AnnouncePort,
+		MaxClients:      w.MaxClients,
+		Dir:             w.Dir,
+		MaxDisk:         w.MaxDisk,
+		Fsync:           fsyncPolicies[w.Fsync],
+		RestoreWindow:   w.RestoreWindow,
+		MaxReplay:       w.MaxReplay,
+		ReplTimeout:     w.ReplTimeout,
+		SnapshotFrom:    w.SnapshotFrom,
+		LocalServer:     w.LocalServer,
+		LocalArgs:       w.LocalArgs,
+		Ack:             proxy.Ack{Fsynced: w.AckFsynced, Replicas: w.AckReplicas},
+		HoldEmptyOrigin: w.HoldEmptyOrigin,
+		SyncBandwidth:   w.SyncBandwidth,
+		MaxTransfers:    w.MaxTransfers,
+		Access:          proxyAccess(w.Access),
+		Version:         buildVersion(),
+	}
+}
+
+func proxyAccess(a config.Access) proxy.Access {
+	return proxy.Access{
+		Username:     a.Username,
+		Password:     a.Password,
+		PSYNCCommand: a.PSYNCCommand,
+		UpstreamTLS:  a.UpstreamTLS,
+		TunnelTLS:    a.TunnelTLS,
+		ListenerTLS:  a.ListenerTLS,
+		Users:        a.Users,
+	}
+}
