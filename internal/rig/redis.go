@@ -117,9 +117,9 @@ func (r *Redis) ClientOptions() *redis.Options {
 // DumpPath is where the server saves and loads its RDB file.
 func (r *Redis) DumpPath() string { return filepath.Join(r.Dir, "dump.rdb") }
 
-// Start runs a server that is not running, from its dump if it has one, and
-// under the master that it was last given through the rig. The lines are added for good.
-func (r *Redis) Start(config ...string) {
+// Launch runs a server that is not running, from its dump if it has one, and under
+// the master that it was last given through the rig. The lines are added for good.
+func (r *Redis) Launch(config ...string) {
 	r.t.Helper()
 	r.opts.Config = append(r.opts.Config, config...)
 	path := filepath.Join(r.Dir, "redis.conf")
@@ -134,6 +134,12 @@ func (r *Redis) Start(config ...string) {
 	cmd := exec.Command(r.opts.Binary, args...)
 	cmd.Dir = r.Dir
 	r.spawn(cmd)
+}
+
+// Start is Launch, and waits until the server answers and, if a master, has loaded its data.
+func (r *Redis) Start(config ...string) {
+	r.t.Helper()
+	r.Launch(config...)
 	r.await(r.name+" to answer", func() error {
 		// Dialling by hand keeps the pool from backing off.
 		conn, err := net.Dial("tcp", r.Addr)

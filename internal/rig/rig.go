@@ -53,6 +53,15 @@ func Until(t T, what string, cond func() bool) {
 	})
 }
 
+// Holds checks that nothing goes wrong for a while. It is for what must not
+// happen, such as a retry loop, when no event marks the end of the danger.
+func Holds(t T, span time.Duration, what string, check func() error) {
+	t.Helper()
+	for end := time.Now().Add(span); time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
+		must(t, what, check())
+	}
+}
+
 // Poll calls check until it returns nil or a Final error, or until the time is up.
 func Poll(limit time.Duration, check func() error) error {
 	deadline := time.Now().Add(limit)
