@@ -103,9 +103,10 @@ func serve(ctx context.Context, w *wiring, hangups <-chan os.Signal, log zerolog
 	return nil
 }
 
+// reload leaves out --http-config, which the web package reloads on the same signal.
 func reload(w *wiring, server *proxy.Server, log zerolog.Logger) {
 	access, warnings, err := w.Reload()
-	if err = errors.Join(err, w.checkHTTPConfig()); err != nil {
+	if err != nil {
 		log.Error().Err(err).Str("effect", "the earlier users, passwords and certificates stay in force").Msg("reload failed")
 		return
 	}

@@ -2,7 +2,6 @@ package main
 
 import (
 	"crypto/tls"
-	"fmt"
 	"os"
 	"sync/atomic"
 
@@ -28,10 +27,10 @@ func newWiring(flags config.Flags) (*wiring, error) {
 	if err != nil {
 		return nil, withExitCode(exitUsage, err)
 	}
-	w := &wiring{Config: cfg}
-	if err := w.checkHTTPConfig(); err != nil {
+	if err := web.CheckConfig(cfg.HTTPConfig); err != nil {
 		return nil, withExitCode(exitUsage, err)
 	}
+	w := &wiring{Config: cfg}
 	w.current.Store(&cfg.Access)
 	options := locate.Options{
 		Addrs:      cfg.Upstream.Addrs,
@@ -59,16 +58,6 @@ func (w *wiring) close() {
 	if w.locator != nil {
 		_ = w.locator.Close() // only idle look-up connections are left
 	}
-}
-
-func (w *wiring) checkHTTPConfig() error {
-	if w.HTTPConfig == "" {
-		return nil
-	}
-	if err := web.CheckConfig(w.HTTPConfig); err != nil {
-		return fmt.Errorf("--http-config: %w", err)
-	}
-	return nil
 }
 
 var fsyncPolicies = map[string]backlog.Fsync{
