@@ -88,15 +88,15 @@ func (c *Config) Reload() (_ Access, warnings []string, _ error) {
 	before, after := c.resolved, next.resolved
 	old := before.settings()
 	for i, s := range after.settings() {
-		if !Reloadable(s.name) && s.name != "upstream" && !slices.Equal(s.values, old[i].values) {
+		if !reloadable(s.name) && s.name != "upstream" && !slices.Equal(s.values, old[i].values) {
 			warnings = append(warnings, s.name+" changed, which takes effect at the next start")
 		}
 	}
 	return next.Access, warnings, nil
 }
 
-// Reloadable reports whether Reload adopts the named setting.
-func Reloadable(name string) bool {
+// reloadable reports whether Reload adopts the named setting.
+func reloadable(name string) bool {
 	return slices.ContainsFunc([]string{"user", "pass", "psync-command", "tls-"}, func(part string) bool {
 		return strings.Contains(name, part)
 	})
@@ -110,6 +110,10 @@ func load(flags Flags, environ []string) (*Config, error) {
 	if f.Config.given() {
 		if err := applyFile(all, f.Config.path()); err != nil {
 			return nil, err
+		}
+		// A write that failed leaves an empty file, and psyncd would follow the default upstream.
+		if !f.Upstream.given() {
+			p.warnf(f.Config, "%s names no upstream; using %s", f.Config.path(), f.Upstream.text())
 		}
 	}
 

@@ -159,6 +159,11 @@ func TestForeignVariables(t *testing.T) {
 		[]string{"PSYNCD_REQUIRE_PASS is ignored; did you mean PSYNCD_REQUIREPASS?"})
 }
 
+func TestEmptyFileIsNoticed(t *testing.T) {
+	path := writeFile(t, "")
+	equal(t, "warnings", args("--config", path).must(t).Warnings, []string{"--config: " + path + " names no upstream; using 127.0.0.1:6379"})
+}
+
 func TestBadValuesNameTheirSource(t *testing.T) {
 	for name, cure := range map[string]string{
 		"upstream-compression": "none, zstd", "announce-port": "65535", "ack": "replicas:N", "on-empty-origin": "follow, hold",
@@ -181,7 +186,7 @@ func TestBadValuesNameTheirSource(t *testing.T) {
 func TestReload(t *testing.T) {
 	const base = "listen: ':7000'\nmax-disk: 1gb\n"
 	password := writeFile(t, "one")
-	path := writeFile(t, base+"upstream-password-file: "+password)
+	path := writeFile(t, base+"upstream: 6379\nupstream-password-file: "+password)
 	c := args("--config", path).must(t)
 
 	rewrite(t, password, "two")

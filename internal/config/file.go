@@ -72,6 +72,7 @@ func parseYAML(text string) (*yaml.Node, error) {
 
 const (
 	wantKeyValue = `want "key: value", with a colon and a space`
+	noBreakSpace = "a no-break space, as copied from a web page; retype the spaces"
 	wantQuotes   = "put the value in single quotes"
 )
 
@@ -81,6 +82,8 @@ var slips = []struct {
 	line *regexp.Regexp
 	cure string
 }{
+	{regexp.MustCompile("^```"), "remove the Markdown fence"},
+	{regexp.MustCompile(`^\s*([\w-]+:|-)?\x{a0}`), noBreakSpace},
 	{regexp.MustCompile(`^ *\t\s*[^\s#]`), "YAML is indented with spaces, not tabs"},
 	{regexp.MustCompile(`^\s*([\w-]+:|-)\s+\[[^\]]*\]:`), "YAML reads an IPv6 address in brackets as a list; " + wantQuotes},
 	{regexp.MustCompile("^\\s*([\\w-]+:|-)\\s+[@%`*,]"), "YAML does not allow a value to start with @ % ` * or a comma; " + wantQuotes},
@@ -115,6 +118,9 @@ var firstWord = regexp.MustCompile(`^[\pL\d_.-]{0,64}`)
 func unknownKey(all []*setting, key, value *yaml.Node) error {
 	// What follows the first word may be a password that lacks its colon.
 	word := firstWord.FindString(key.Value)
+	if strings.Contains(key.Value, "\u00a0") {
+		return errors.New(noBreakSpace)
+	}
 	if word != key.Value {
 		return errors.New(wantKeyValue)
 	}
