@@ -52,7 +52,7 @@ func askCluster(ctx context.Context, c *redis.Client, slot int) (answer, error) 
 
 // prefersName reports whether the cluster sends its clients to m's host name.
 func prefersName(ctx context.Context, c *redis.Client, m member) (bool, error) {
-	ranges, err := c.ClusterSlots(ctx).Result()
+	ranges, err := c.ClusterSlots(ctx).Result() //nolint:staticcheck // deprecated, but what clients route by
 	return slices.ContainsFunc(ranges, func(r redis.ClusterSlot) bool {
 		return slices.ContainsFunc(r.Nodes, func(n redis.ClusterNode) bool { return n.Addr == m.addr(true) })
 	}), err
