@@ -1,0 +1,160 @@
+package backlog
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/psyncd/psyncd/internal/vfs"
+)
+
+// blob is a data file and its index: a segment of the stream, or a snapshot.
+// Bytes in the data file never change. The exported fields are the manifest's.
+// Store.mu guards those that change.
+type blob struct {
+	// Serial is never used twice in a store.
+	Serial uint64 `json:"serial"`
+	// The blob holds (From, To]; a snapshot counts from 0. After a cut, the
+	// files go on past To.
+	From Offset `json:"from"`
+	To   Offset `json:"to"`
+	// Records counts the index records that are final.
+	Records int64 `json:"records"`
+	// Boundary is set if a segment starts at a unit boundary.
+	Boundary *mark     `json:"boundary,omitempty"`
+	Snapshot *Snapshot `json:"snapshot,omitempty"`
+
+	open          block // the block that still grows; empty if there is none
+	syncedRecords int64
+	diskSize      int64
+	gone          bool // no longer part of the store
+
+	files handles
+	trust trust
+}
+
+const (
+	segmentSuffix  = ".seg"
+	snapshotSuffix = ".rdb"
+	indexSuffix    = ".idx"
+	damagedSuffix  = ".damaged"
+	abandonSuffix  = ".abandoned.aof"
+)
+
+func baseName(offset Offset, serial uint64) string {
+	return fmt.Sprintf("psyncd-%020d-%d", offset, serial)
+}
+
+// ownName matches every file that the store makes, bar the manifest and the lock.
+var ownName = regexp.MustCompile(`^psyncd-(\d{20})-([1-9]\d*)((?:\.seg|\.rdb|\.idx)(?:\.damaged)?|\.abandoned\.aof)$`)
+
+func parseName(name string) (offset Offset, serial uint64, suffix string, ok bool) {
+	m := ownName.FindStringSubmatch(name)
+	if m == nil {
+		return 0, 0, "", false
+	}
+	n, offsetErr := strconv.ParseUint(m[1], 10, 62)
+	serial, serialErr := strconv.ParseUint(m[2], 10, 62)
+	return Offset(n), serial, m[3], offsetErr == nil && serialErr == nil
+}
+
+func (b *blob) base() string {
+	if b.Snapshot != nil {
+		return baseName(b.Snapshot.Offset, b.Serial)
+	}
+	return baseName(b.From, b.Serial)
+}
+
+func (b *blob) indexName() string { return b.base() + indexSuffix }
+
+func (b *blob) dataName() string {
+	if b.Snapshot != nil {
+		return b.base() + snapshotSuffix
+	}
+	return b.base() + segmentSuffix
+}
+
+// handles are a blob's open files, shared by its users and closed by the last.
+type handles struct {
+	mu          sync.Mutex
+	users       int
+	data, index vfs.File
+}
+
+// acquire opens the files, with fs.Open or fs.Create, unless they are open.
+func (b *blob) acquire(open func(string) (vfs.File, error)) error {
+	h := &b.files
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.users == 0 {
+		data, err := open(b.dataName())
+		if err != nil {
+			return readFailure(b.dataName(), err)
+		}
+		index, err := open(b.indexName())
+		if err != nil {
+			return errors.Join(readFailure(b.indexName(), err), data.Close())
+		}
+		h.data, h.index = data, index
+	}
+	h.users++
+	return nil
+}
+
+func (b *blob) release() {
+	h := &b.files
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.users--; h.users == 0 {
+		// What must be durable has been fsynced, which reports what Close could.
+		_, _ = h.data.Close(), h.index.Close()
+	}
+}
+
+// trust remembers which ranges were written or verified a moment ago, so that
+// many replicas at about one offset cost one check.
+type trust struct {
+	mu     sync.Mutex
+	ranges [8]trusted
+}
+
+type trusted struct {
+	from, to Offset
+	since    time.Time
+}
+
+// trustFor is how long a write or a check vouches for bytes.
+const trustFor = 2 * time.Second
+
+func (t *trust) add(from, to Offset, now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	oldest := &t.ranges[0]
+	for i := range t.ranges {
+		r := &t.ranges[i]
+		if r.to == from && now.Sub(r.since) < trustFor/time.Duration(len(t.ranges)) {
+			r.to = to
+			return
+		}
+		if r.since.Before(oldest.since) {
+			oldest = r
+		}
+	}
+	*oldest = trusted{from, to, now}
+}
+
+// reach returns how far the bytes after from have been vouched for since notBefore.
+func (t *trust) reach(from Offset, notBefore time.Time) Offset {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	to := from
+	for _, r := range t.ranges {
+		if r.from <= from && r.to > to && !r.since.Before(notBefore) {
+			to = r.to
+		}
+	}
+	return to
+}
