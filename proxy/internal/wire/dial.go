@@ -1,0 +1,142 @@
+package wire
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/klauspost/compress/zstd"
+)
+
+// Dial resolves addr anew and connects, with TLS unless config is nil.
+func Dial(ctx context.Context, addr string, config *tls.Config, timeout time.Duration) (net.Conn, error) {
+	dialer := &net.Dialer{Timeout: timeout}
+	if config == nil {
+		return dialer.DialContext(ctx, "tcp", addr)
+	}
+	conn, err := (&tls.Dialer{NetDialer: dialer, Config: config}).DialContext(ctx, "tcp", addr)
+	var (
+		unverified *tls.CertificateVerificationError
+		notTLS     tls.RecordHeaderError
+	)
+	switch {
+	case errors.As(err, &unverified):
+		err = fmt.Errorf("%w; check --upstream-tls-ca and --upstream-tls-server-name", err)
+	case errors.As(err, &notTLS), errors.Is(err, context.DeadlineExceeded):
+		err = fmt.Errorf("%w; is TLS on at %s?", err, addr)
+	}
+	return conn, err
+}
+
+// Traffic counts what comes in over Uplinks.
+type Traffic struct {
+	Bytes atomic.Int64
+	// Last is when, in Unix nanoseconds.
+	Last atomic.Int64
+}
+
+// Uplink is a connection to a master that fails after a time of silence.
+type Uplink struct {
+	// R reads what the master sent; Decompress replaces it.
+	R *bufio.Reader
+
+	conn    net.Conn
+	timeout time.Duration
+	armed   time.Time
+	traffic *Traffic
+	zstd    *zstd.Decoder
+	unwatch func() bool
+}
+
+const uplinkBuffer = 128 << 10
+
+// NewUplink takes over conn, and closes it when ctx ends.
+func NewUplink(ctx context.Context, conn net.Conn, timeout time.Duration, traffic *Traffic) *Uplink {
+	u := &Uplink{conn: conn, timeout: timeout, traffic: traffic}
+	u.R = bufio.NewReaderSize(readerFunc(u.read), uplinkBuffer)
+	u.unwatch = context.AfterFunc(ctx, func() { Abort(conn) })
+	return u
+}
+
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
+
+func (u *Uplink) read(p []byte) (int, error) {
+	// Moving the deadline for every small read would show in the delay.
+	if slack := u.timeout / 16; time.Since(u.armed) > slack {
+		u.armed = time.Now()
+		if err := u.conn.SetReadDeadline(u.armed.Add(u.timeout + slack)); err != nil {
+			return 0, err
+		}
+	}
+	n, err := u.conn.Read(p)
+	if n > 0 {
+		u.traffic.Bytes.Add(int64(n))
+		u.traffic.Last.Store(time.Now().UnixNano())
+	}
+	if err != nil && errors.Is(err, os.ErrDeadlineExceeded) {
+		err = fmt.Errorf("timeout: nothing received for %s", u.timeout)
+	}
+	return n, err
+}
+
+// Write may run beside reads.
+func (u *Uplink) Write(p []byte) (int, error) {
+	if err := u.conn.SetWriteDeadline(time.Now().Add(u.timeout)); err != nil {
+		return 0, err
+	}
+	return u.conn.Write(p)
+}
+
+// Decompress reads all that follows as one zstd stream.
+func (u *Uplink) Decompress() (err error) {
+	// The wrapper hides bufio's methods, which would make the decoder read ahead.
+	u.zstd, err = zstd.NewReader(struct{ io.Reader }{u.R}, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(zstdWindow))
+	if err == nil {
+		u.R = bufio.NewReaderSize(u.zstd, uplinkBuffer)
+	}
+	return err
+}
+
+// RemoteAddr is the address that the name resolved to.
+func (u *Uplink) RemoteAddr() string { return u.conn.RemoteAddr().String() }
+
+// Close must follow the last read.
+func (u *Uplink) Close() {
+	u.unwatch()
+	Abort(u.conn)
+	if u.zstd != nil {
+		u.zstd.Close()
+	}
+}
+
+// Abort closes conn without waiting, as closing TLS would for a peer that does not read.
+func Abort(conn net.Conn) {
+	if t, ok := conn.(*tls.Conn); ok {
+		conn = t.NetConn()
+	}
+	_ = conn.Close()
+}
+
+// CloseWrite tells the peer that nothing more will come.
+func CloseWrite(conn net.Conn) {
+	if half, ok := conn.(interface{ CloseWrite() error }); ok {
+		_ = half.CloseWrite()
+	}
+}
+
+// Linger gives the peer a moment to read our last words: closing a socket with
+// unread input resets it, which discards them.
+func Linger(conn net.Conn) {
+	_ = conn.SetDeadline(time.Now().Add(time.Second))
+	CloseWrite(conn)
+	_, _ = io.CopyN(io.Discard, conn, 16<<20)
+}

@@ -1,0 +1,139 @@
+// Package wire moves bytes over connections: out of the store to a replica by
+// the cheapest way that its connection allows, and in from a master.
+package wire
+
+import (
+	"errors"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"syscall"
+
+	"github.com/klauspost/compress/zstd"
+	"golang.org/x/sys/unix"
+
+	"github.com/psyncd/psyncd/backlog"
+)
+
+// zstdWindow bounds the memory of both ends.
+const zstdWindow = 1 << 20
+
+var copyBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
+
+// Sender writes to one replica, from one goroutine at a time.
+type Sender struct {
+	out io.Writer
+	// raw is nil if the bytes pass through TLS or zstd.
+	raw        syscall.RawConn
+	zstd       *zstd.Encoder
+	noSendfile bool
+
+	// The callbacks of raw, made once, and their arguments and results.
+	try, sendfile func(fd uintptr) bool
+	bytes         []byte
+	file          int
+	at            int64
+	size, n       int
+	err           error
+}
+
+// NewSender returns a Sender for conn.
+func NewSender(conn net.Conn) *Sender {
+	s := &Sender{out: conn}
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		s.raw, _ = tcp.SyscallConn() // without it, bytes are copied
+	}
+	s.try = func(fd uintptr) bool {
+		s.n = writeNow(fd, s.bytes)
+		return true
+	}
+	s.sendfile = func(fd uintptr) bool {
+		for {
+			at := s.at
+			if s.n, s.err = unix.Sendfile(int(fd), s.file, &at, s.size); s.n > 0 || !errors.Is(s.err, unix.EINTR) {
+				return s.n > 0 || !errors.Is(s.err, unix.EAGAIN)
+			}
+		}
+	}
+	return s
+}
+
+// Compress sends all that follows as one zstd stream.
+func (s *Sender) Compress() (err error) {
+	s.zstd, err = zstd.NewWriter(s.out, zstd.WithEncoderLevel(zstd.SpeedFastest),
+		zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(zstdWindow), zstd.WithLowerEncoderMem(true))
+	if err == nil {
+		s.out, s.raw = s.zstd, nil
+	}
+	return err
+}
+
+// WriteString sends text. Flush must follow.
+func (s *Sender) WriteString(text string) error {
+	_, err := io.WriteString(s.out, text)
+	return err
+}
+
+// Flush sends what the compressor holds back.
+func (s *Sender) Flush() error {
+	if s.zstd == nil {
+		return nil
+	}
+	return s.zstd.Flush()
+}
+
+// TryWrite sends as much of p as the socket takes at once. It never blocks, and
+// leaves any error for Send to meet.
+func (s *Sender) TryWrite(p []byte) int {
+	if s.raw == nil {
+		return 0
+	}
+	s.bytes, s.n = p, 0
+	_ = s.raw.Write(s.try)
+	s.bytes = nil
+	return s.n
+}
+
+// Send passes on up to most of the Reader's next bytes. It returns 0 if there are none.
+func (s *Sender) Send(r *backlog.Reader, most int) (int, error) {
+	if s.raw == nil || s.noSendfile {
+		return s.copy(r, most)
+	}
+	span, err := r.Next(most)
+	if err != nil || span.Len == 0 {
+		return 0, err
+	}
+	file, ok := span.File.(*os.File)
+	if !ok {
+		return s.copy(r, most)
+	}
+	s.file, s.at, s.size = int(file.Fd()), span.At, span.Len
+	switch err := s.raw.Write(s.sendfile); {
+	case err != nil:
+		return 0, err
+	case s.n > 0:
+		r.Advance(s.n)
+		return s.n, nil
+	case errors.Is(s.err, unix.EINVAL), errors.Is(s.err, unix.ENOSYS), errors.Is(s.err, unix.ENOTSUP):
+		s.noSendfile = true
+		return s.copy(r, most)
+	case s.err == nil, errors.Is(s.err, unix.EIO):
+		// The file is short or unreadable. A plain read reports that as damage.
+		return s.copy(r, most)
+	}
+	return 0, os.NewSyscallError("sendfile", s.err)
+}
+
+func (s *Sender) copy(r *backlog.Reader, most int) (int, error) {
+	buf := copyBuffers.Get().(*[64 << 10]byte)
+	defer copyBuffers.Put(buf)
+	n, err := r.Read(buf[:min(most, len(buf))])
+	if n == 0 {
+		if err == io.EOF { //nolint:errorlint // only the bare one means "none yet"
+			err = nil
+		}
+		return 0, err
+	}
+	return s.out.Write(buf[:n])
+}

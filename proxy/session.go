@@ -1,0 +1,161 @@
+package proxy
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tidwall/redcon"
+
+	"github.com/psyncd/psyncd/internal/auth"
+	"github.com/psyncd/psyncd/proxy/internal/wire"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+const (
+	sessionBuffer = 4 << 10
+	// flushAt bounds the replies that wait for a pipeline to end.
+	flushAt = 32 << 10
+)
+
+// session is a connection that sends commands, until PSYNC makes it a replica.
+type session struct {
+	s    *Server
+	ctx  context.Context
+	id   uint64
+	conn net.Conn
+	r    *bufio.Reader
+
+	writeMu sync.Mutex // a subscriber is also written to by its forwarder
+	out     []byte
+	resp3   bool
+
+	user   string
+	rights auth.Rights
+	offer  replstream.Offer
+	// toldChain is the chain that a psyncd was given in its handshake.
+	toldChain []string
+	// handshakeBy is when it must have logged in, or have sent PSYNC after REPLCONF.
+	handshakeBy time.Time
+	replicating bool
+
+	multi       *transaction
+	unsubscribe func()
+	over        bool
+}
+
+func (s *Server) newSession(ctx context.Context, conn net.Conn) *session {
+	return &session{
+		s: s, ctx: ctx, id: s.lastConnID.Add(1), conn: conn, r: bufio.NewReaderSize(conn, sessionBuffer),
+		handshakeBy: time.Now().Add(s.handshakeTime()),
+	}
+}
+
+func (s *Server) serveSession(ctx context.Context, conn net.Conn) { s.newSession(ctx, conn).serve() }
+
+func (c *session) serve() {
+	defer c.leaveChannel()
+	for !c.over {
+		request, err := c.read()
+		switch {
+		case err != nil:
+			c.refuse(err)
+			return
+		case looksLikeHTTP(request):
+			c.hangUpOnHTTP()
+			return
+		case len(request) > 0:
+			c.dispatch(request)
+			if c.may() != 0 && !c.replicating {
+				c.handshakeBy = time.Time{}
+			}
+		}
+		if (c.over || c.r.Buffered() == 0 || len(c.out) > flushAt) && c.flush() != nil {
+			return
+		}
+	}
+	wire.Linger(c.conn)
+}
+
+// may returns the session's rights. With no users, everyone has all.
+func (c *session) may() auth.Rights {
+	if !c.s.access.Load().Users.Required() {
+		return auth.All
+	}
+	return c.rights
+}
+
+// read waits for a request for as long as the session may idle, and then for a
+// bounded time for the rest of it.
+func (c *session) read() ([]string, error) {
+	_ = c.conn.SetReadDeadline(c.handshakeBy)
+	if _, err := c.r.Peek(1); err != nil {
+		return nil, err
+	}
+	if c.handshakeBy.IsZero() {
+		_ = c.conn.SetReadDeadline(time.Now().Add(c.s.handshakeTime()))
+	}
+	if c.may() == 0 {
+		return replstream.ReadRequest(c.r, strangerLimits)
+	}
+	return replstream.ReadRequest(c.r, requestLimits)
+}
+
+// refuse tells the peer why its request could not be read.
+func (c *session) refuse(err error) {
+	reason := rejectedProtocol
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		reason, err = rejectedTimeout, fmt.Errorf("handshake or request not finished within %s", c.s.handshakeTime())
+	case !errors.Is(err, replstream.ErrProtocol):
+		_ = c.flush() // it may have closed only its sending half
+		return
+	}
+	c.s.journal.Reject(c.conn.RemoteAddr().String(), reason, err)
+	c.fail("ERR %v", err)
+	if c.flush() == nil {
+		wire.Linger(c.conn)
+	}
+}
+
+// looksLikeHTTP spots a browser that a page has pointed at us, before its body can pass for commands.
+func looksLikeHTTP(request []string) bool {
+	return len(request) > 0 && (strings.EqualFold(request[0], "post") || strings.EqualFold(request[0], "host:") ||
+		(len(request) == 3 && strings.HasPrefix(request[2], "HTTP/") && strings.ContainsAny(request[1], "/*:") && !strings.EqualFold(request[0], "set")))
+}
+
+func (c *session) hangUpOnHTTP() {
+	c.s.journal.Reject(c.conn.RemoteAddr().String(), rejectedHTTP, errors.New("an HTTP request came to a Redis port; metrics and status are on --http"))
+}
+
+func (c *session) flush() error {
+	if len(c.out) == 0 {
+		return nil
+	}
+	err := c.write(c.out)
+	if c.out = c.out[:0]; cap(c.out) > sessionBuffer {
+		c.out = nil
+	}
+	return err
+}
+
+func (c *session) write(p []byte) error {
+	c.writeMu.Lock()
+	defer c.writeMu.Unlock()
+	_ = c.conn.SetWriteDeadline(time.Now().Add(c.s.cfg.ReplTimeout))
+	_, err := c.conn.Write(p)
+	return err
+}
+
+func (c *session) ok() { c.out = redcon.AppendOK(c.out) }
+
+// fail replies with an error, whose first word is its code.
+func (c *session) fail(format string, args ...any) {
+	c.out = redcon.AppendError(c.out, fmt.Sprintf(format, args...))
+}
