@@ -1,0 +1,154 @@
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/internal/units"
+)
+
+const shownDecisions = 5
+
+// statusText lays a Status out for a terminal.
+type statusText struct {
+	status.Status
+	table *tabwriter.Writer
+}
+
+func writeStatus(out *bytes.Buffer, s status.Status) {
+	t := statusText{s, tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)}
+	t.row("psyncd", fmt.Sprintf("%s on %s, running for %s", s.Version, s.Listen, t.age(s.Started)))
+	t.upstream()
+	t.store()
+	t.replicas()
+	t.decisions()
+	_ = t.table.Flush() // a bytes.Buffer does not fail
+}
+
+// row escapes whatever is not printable, so that a peer's text can neither
+// forge a line nor drive the terminal.
+func (t statusText) row(cells ...string) {
+	for i, cell := range cells {
+		if strings.ContainsFunc(cell, func(r rune) bool { return !strconv.IsPrint(r) }) {
+			cells[i] = strconv.Quote(cell)
+		}
+	}
+	_, _ = fmt.Fprintln(t.table, strings.Join(cells, "\t"))
+}
+
+func (t statusText) upstream() {
+	u := t.Upstream
+	line := u.Configured
+	if u.Addr != "" && u.Addr != u.Configured {
+		line = u.Addr + " (through " + u.Configured + ")"
+	}
+	line += ", " + u.State
+	if !u.Since.IsZero() {
+		if u.State != status.LinkUp {
+			line += ", not streaming"
+		}
+		line += " for " + t.age(u.Since)
+	}
+	if !u.LastIO.IsZero() {
+		line += ", last heard " + t.age(u.LastIO) + " ago"
+	}
+	t.row("upstream", fmt.Sprintf("%s, forks caused: %d", line, t.Counters.OriginForks))
+	if u.State != status.LinkUp && u.LastError != "" {
+		t.row("", u.LastError)
+	}
+	for _, in := range t.Incoming {
+		t.row("receiving", "a snapshot from "+in.Peer+": "+transferText(in))
+	}
+}
+
+func (t statusText) store() {
+	b := t.Backlog
+	if b.ID == "" && b.End == 0 {
+		t.row("backlog", "none yet")
+	} else {
+		line := units.FormatSize(b.End - b.Start)
+		if !b.Oldest.IsZero() {
+			line += " covering " + t.age(b.Oldest)
+		}
+		t.row("backlog", fmt.Sprintf("%s, offsets %d to %d, id %s", line, b.Start, b.End, b.ID))
+	}
+	if s := t.Snapshot; s == nil {
+		t.row("snapshot", "none")
+	} else {
+		t.row("snapshot", fmt.Sprintf("%s from %s, %s old, with %s to replay after it",
+			units.FormatSize(s.Size), s.Source, t.age(s.Taken), units.FormatSize(max(0, b.End-s.Offset))))
+	}
+	if !b.RestoreFrom.IsZero() {
+		t.row("restore", "any point since "+b.RestoreFrom.Local().Format(time.RFC3339))
+	}
+	t.row("disk", units.FormatSize(t.Disk.Used)+" of "+units.FormatSize(t.Disk.Budget))
+	if t.Disk.Failure != "" {
+		t.row("", "cannot be written: "+t.Disk.Failure)
+	}
+	if n := t.Counters.DamagedFiles; n > 0 {
+		t.row("", fmt.Sprintf("damaged files found: %d", n))
+	}
+	if t.ClientListen != "" {
+		t.row("clients", fmt.Sprintf("%d passed through on %s", t.Tunnels, t.ClientListen))
+	}
+}
+
+func (t statusText) replicas() {
+	t.row("replicas", strconv.Itoa(len(t.Replicas)))
+	if len(t.Replicas) == 0 {
+		return
+	}
+	t.row()
+	t.row("REPLICA", "STATE", "ACKED", "LAG", "LAG TIME", "CONNECTED")
+	for _, r := range t.Replicas {
+		name := r.Remote
+		if r.Port != 0 {
+			name = net.JoinHostPort(r.IP, strconv.Itoa(r.Port))
+		}
+		switch {
+		case r.Backup:
+			name += " (backup)"
+		case r.Psyncd:
+			name += " (psyncd)"
+		}
+		state := r.State
+		if r.Transfer != nil {
+			state += " " + transferText(*r.Transfer)
+		}
+		t.row(name, state, strconv.FormatInt(r.Acked, 10), units.FormatSize(r.LagBytes), fmt.Sprintf("%.1fs", r.LagSeconds), t.age(r.Since))
+	}
+}
+
+func (t statusText) decisions() {
+	if len(t.Decisions) == 0 {
+		return
+	}
+	t.row()
+	t.row("DECIDED", "SIDE", "PEER", "KIND", "WHY")
+	for _, d := range t.Decisions[max(0, len(t.Decisions)-shownDecisions):] {
+		t.row(t.age(d.Time)+" ago", d.Side, d.Peer, d.Kind, d.Reason+": "+d.Detail)
+	}
+}
+
+// age goes by psyncd's clock, which may not be ours.
+func (t statusText) age(since time.Time) string {
+	const day = 24 * time.Hour
+	d := max(0, t.Now.Sub(since))
+	if d >= 2*day {
+		return fmt.Sprintf("%dd%dh", d/day, d%day/time.Hour)
+	}
+	return d.Truncate(time.Second).String()
+}
+
+func transferText(t status.Transfer) string {
+	if t.Total == 0 {
+		return units.FormatSize(t.Done) + " so far"
+	}
+	return fmt.Sprintf("%d%% of %s", 100*t.Done/t.Total, units.FormatSize(t.Total))
+}
