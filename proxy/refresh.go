@@ -63,6 +63,8 @@ type refresher struct {
 	// failed backs off after errors; wasted, when replicas were dropped before they
 	// caught up and so came back for another snapshot.
 	failed, wasted policy.Backoff
+	// failedAhead is apart from failed, since such a refresh leaves the origin untried.
+	failedAhead policy.Backoff
 	lastErr        error
 	lastRun        time.Time
 	tooLarge       *backlog.BudgetError
@@ -70,7 +72,7 @@ type refresher struct {
 
 func newRefresher(s *Server) *refresher {
 	backoff := policy.Backoff{First: time.Second, Longest: 5 * time.Minute}
-	return &refresher{s: s, wake: newBell(), failed: backoff, wasted: backoff}
+	return &refresher{s: s, wake: newBell(), failed: backoff, wasted: backoff, failedAhead: backoff}
 }
 
 var errRanRecently = errors.New("a refresh ran less than five minutes ago")
@@ -201,7 +203,7 @@ func (f *refresher) unasked(now time.Time, state backlog.State) (demand, bool) {
 	if window > 0 && moved && now.Sub(f.lastRun) >= window && (snapshot == nil || now.Sub(snapshot.Taken) >= window) {
 		return demand{restoreWindow, state.End}, true
 	}
-	if !f.hasOwnSource() {
+	if !f.hasOwnSource() || f.failedAhead.Left(now) > 0 {
 		return demand{}, false
 	}
 	// Early enough that the stream still fits beside the old snapshot and the new.
@@ -213,14 +215,19 @@ func (f *refresher) finish(d demand, served []*ticket, err error) {
 	now := time.Now()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.tooLarge, f.lastErr = nil, err
+	f.tooLarge = nil
+	errors.As(err, &f.tooLarge)
 	if d.motive != aheadOfNeed && !errors.Is(err, errLinkDown) {
 		f.lastRun = now
 	}
-	if err == nil {
+	switch {
+	case err == nil:
 		f.failed.Reset()
-	} else {
-		errors.As(err, &f.tooLarge)
+		f.failedAhead.Reset()
+	case d.motive == aheadOfNeed:
+		f.failedAhead.Fail(now)
+	default:
+		f.lastErr = err
 		f.failed.Fail(now)
 	}
 	f.settle(func(t *ticket) (bool, error) { return slices.Contains(served, t), err })
