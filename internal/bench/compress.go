@@ -8,7 +8,8 @@ import (
 	"github.com/psyncd/psyncd/internal/status"
 )
 
-// sessionKeys makes a lap of about 50 MB: too long for zstd to see it repeat.
+// sessionKeys makes a lap of about 50 MB: too long for zstd to see it
+// repeat, which is why a smoke run does not shorten it.
 const sessionKeys = 100_000
 
 // sessionDataset has a real server write the snapshot, since Redis compresses
@@ -34,7 +35,7 @@ func twoTiers(compression string) run {
 			parent = t.startPsyncd(t.place.tier, upstream)
 			return t.startPsyncd(t.place.tier, parent.addr, "--upstream-compression", compression)
 		}
-		l, child := t.relay(both, t.sessionDataset(), newWorkload(int(t.scaled(sessionKeys)), 3, sessionValue))
+		l, child := t.relay(both, t.sessionDataset(), newWorkload(sessionKeys, 3, sessionValue))
 		t.join(l, child, 1, fullSync)
 
 		var before status.Counters

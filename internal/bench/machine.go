@@ -76,8 +76,16 @@ func describe(ctx context.Context, o *options, p placement, withPsyncd bool) (st
 	if p.pinned {
 		where = "tier and load pinned to a core each"
 	}
-	text := fmt.Sprintf("%s, %d cores, %.0f GiB, %s %s, loopback, %s; %s", cmp.Or(cpu, runtime.GOARCH), p.cores,
-		float64(memory)/(1<<30), unix.ByteSliceToString(system.Sysname[:]), release, where, runtime.Version())
+	network := "loopback"
+	if name, err := os.ReadFile("/proc/sys/net/ipv4/tcp_congestion_control"); err == nil {
+		network += " (" + strings.TrimSpace(string(name)) + ")"
+	}
+	if !roomyBuffers() {
+		network += " with small receive buffers"
+		progress("The kernel grants no 4 MiB receive buffer (on Linux, net.core.rmem_max), so the load may hold the tier back.")
+	}
+	text := fmt.Sprintf("%s, %d cores, %.0f GiB, %s %s, %s, %s; %s", cmp.Or(cpu, runtime.GOARCH), p.cores,
+		float64(memory)/(1<<30), unix.ByteSliceToString(system.Sysname[:]), release, network, where, runtime.Version())
 
 	redis, err := exec.CommandContext(ctx, o.redis, "--version").Output()
 	if err != nil {
@@ -92,6 +100,6 @@ func describe(ctx context.Context, o *options, p placement, withPsyncd bool) (st
 	if err != nil {
 		return "", fmt.Errorf("run %s (make bench builds it): %w", o.psyncd, err)
 	}
-	version, _, _ := strings.Cut(string(psyncd), "\n")
+	version, _, _ := strings.Cut(strings.TrimSpace(string(psyncd)), " (")
 	return text + "; " + version, nil
 }

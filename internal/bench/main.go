@@ -39,7 +39,7 @@ type options struct {
 
 const (
 	defaultDuration = 1500 * time.Millisecond
-	defaultWindow   = 8 << 20
+	defaultWindow   = 2 << 20
 	leastWindow     = 256 << 10
 )
 
@@ -52,7 +52,7 @@ func parseOptions(args []string) (*options, error) {
 	flags.StringVar(&o.onlySide, "side", "", "run only this side, such as psyncd or stock; -json keeps the others")
 	flags.Float64Var(&o.scale, "scale", 1, "shrink sizes and times by this factor for a smoke run, such as 0.01")
 	flags.DurationVar(&o.duration, "duration", defaultDuration, "length of a timed phase")
-	flags.Func("window", "how far the origin may run ahead of the slowest replica (default 8mb)", func(s string) (err error) {
+	flags.Func("window", "how far the origin may run ahead of the slowest replica (default 2mb)", func(s string) (err error) {
 		o.window, err = units.ParseSize(s)
 		return err
 	})

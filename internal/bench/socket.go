@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -75,8 +77,34 @@ func newLink(conn net.Conn, config *tls.Config, secure func(net.Conn, *tls.Confi
 	return &link{ReadWriter: secure(sock, config), sock: sock, secure: true}
 }
 
+// receiveBuffer lets a tier's write go out at once. What a small buffer holds
+// back is sent during a later read, and so on the load's core, not the tier's.
+const receiveBuffer = 4 << 20
+
+// roomyBuffers is whether the kernel grants receiveBuffer. Asking in vain would
+// fix the buffer at a low limit, which is worse than leaving it to grow.
+var roomyBuffers = sync.OnceValue(func() bool {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM, 0)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = unix.Close(fd) }()
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
+	granted, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF)
+	return err == nil && granted >= receiveBuffer
+})
+
+func widenBuffer(_, _ string, raw syscall.RawConn) error {
+	if !roomyBuffers() {
+		return nil
+	}
+	var setErr error
+	err := raw.Control(func(fd uintptr) { setErr = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer) })
+	return errors.Join(err, setErr)
+}
+
 func dial(ctx context.Context, addr string, config *tls.Config) (*link, error) {
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
+	conn, err := (&net.Dialer{Control: widenBuffer}).DialContext(ctx, "tcp", addr)
 	if err != nil {
 		return nil, err
 	}
