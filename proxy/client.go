@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"os"
@@ -193,7 +194,7 @@ func (v *visitor) tunnel(ctx context.Context) {
 		return
 	}
 	if !v.dial(ctx) {
-		v.apologize()
+		v.apologize(originDown)
 		return
 	}
 	v.s.tunnels.Add(1)
@@ -201,35 +202,45 @@ func (v *visitor) tunnel(ctx context.Context) {
 	_, _ = v.conn.SetDeadline(time.Time{}), v.origin.SetDeadline(time.Time{})
 	var requests sync.WaitGroup
 	requests.Go(func() {
-		if pipe(v.origin, v.conn, v.r) != nil {
-			wire.Abort(v.origin)
+		_, err := pipe(v.origin, v.conn, v.r)
+		if wire.CloseWrite(v.origin); err != nil {
+			// The client may be gone, or the origin may have a last reply for it.
+			_ = v.origin.SetReadDeadline(time.Now().Add(time.Second))
 		}
 	})
-	_ = pipe(v.conn, v.origin, v.fromIt)
+	if n, err := pipe(v.conn, v.origin, v.fromIt); n == 0 && tlsAlert(err) {
+		// TLS 1.3 turns a client certificate down only after the handshake, so
+		// nothing has run. The first requests are still in the buffer, to be answered.
+		_ = v.conn.SetReadDeadline(time.Now())
+		requests.Wait()
+		v.apologize(fmt.Sprintf("psyncd cannot reach the origin: %v; see --tunnel-tls-cert", errors.Unwrap(err)))
+		return
+	}
+	wire.CloseWrite(v.conn)
 	// The client has a moment to read the last reply and close.
 	_, _ = v.conn.SetDeadline(time.Now().Add(time.Second)), v.origin.SetDeadline(time.Now().Add(time.Second))
 	requests.Wait()
 }
 
-func pipe(to, from net.Conn, buffered *bufio.Reader) error {
-	defer wire.CloseWrite(to)
-	if early, _ := buffered.Peek(buffered.Buffered()); len(early) > 0 {
+func pipe(to, from net.Conn, buffered *bufio.Reader) (int64, error) {
+	early, _ := buffered.Peek(buffered.Buffered())
+	if len(early) > 0 {
 		if _, err := to.Write(early); err != nil {
-			return err
+			return 0, err
 		}
 	}
-	_, err := io.Copy(to, from)
-	return err
+	n, err := io.Copy(to, from)
+	return n + int64(len(early)), err
 }
 
 // apologize answers every request with an error for a moment. Closing at once
 // would show many clients only the end of the connection, after their HELLO.
-func (v *visitor) apologize() {
+func (v *visitor) apologize(why string) {
 	_ = v.conn.SetReadDeadline(time.Now().Add(errorsFor))
 	for {
 		request, err := replstream.ReadRequest(v.r, requestLimits)
 		if len(request) > 0 || errors.Is(err, replstream.ErrProtocol) {
-			v.fail("MASTERDOWN %s", originDown)
+			v.fail("MASTERDOWN %s", why)
 		}
 		if v.flush() != nil || err != nil {
 			wire.Linger(v.conn)

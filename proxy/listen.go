@@ -103,7 +103,16 @@ func refuseCrowd(_ context.Context, conn net.Conn) {
 
 // hungUp reports whether err says only that the peer has gone.
 func hungUp(err error) bool {
-	var alert *net.OpError
 	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) ||
-		errors.Is(err, syscall.EPIPE) || (errors.As(err, &alert) && alert.Op == "remote error")
+		errors.Is(err, syscall.EPIPE) || tlsAlert(err)
+}
+
+func tlsAlert(err error) bool {
+	// A copy wraps its reader's error in an OpError of its own.
+	for op := new(net.OpError); errors.As(err, &op); err = op.Err {
+		if op.Op == "remote error" {
+			return true
+		}
+	}
+	return false
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -126,8 +127,9 @@ func (c *session) refuse(err error) {
 
 // looksLikeHTTP spots a browser that a page has pointed at us, before its body can pass for commands.
 func looksLikeHTTP(request []string) bool {
-	return len(request) > 0 && (strings.EqualFold(request[0], "post") || strings.EqualFold(request[0], "host:") ||
-		(len(request) == 3 && strings.HasPrefix(request[2], "HTTP/") && strings.ContainsAny(request[1], "/*:") && !strings.EqualFold(request[0], "set")))
+	methods := []string{"GET", "HEAD", "PUT", "DELETE", "PATCH", "OPTIONS", "CONNECT", "PRI"}
+	return isCommand(request, "post") || isCommand(request, "host:") ||
+		(len(request) == 3 && slices.Contains(methods, request[0]) && strings.HasPrefix(request[2], "HTTP/"))
 }
 
 func (c *session) hangUpOnHTTP() {
