@@ -3,8 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"os/exec"
-	"slices"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -41,11 +39,6 @@ func (c *checkCmd) Run(ctx context.Context) error {
 	defer w.close()
 	fmt.Println("configuration: ok")
 	printWarnings(w.Warnings)
-	if slices.Contains(w.SnapshotFrom, proxy.SourceLocal) {
-		if _, err := exec.LookPath(w.LocalServer); err != nil {
-			printWarnings([]string{fmt.Sprintf("--local-server: local snapshots will fail: %v", err)})
-		}
-	}
 	if c.Offline {
 		return nil
 	}
@@ -56,7 +49,7 @@ func (c *checkCmd) Run(ctx context.Context) error {
 	cfg.Log = zerolog.Nop()
 	checked, err := proxy.Check(ctx, cfg)
 	if err != nil {
-		return fmt.Errorf("upstream %s: %w", cfg.Upstream, err)
+		return err
 	}
 	fmt.Printf("upstream: ok, %s", checked.Addr)
 	for _, fact := range []string{checked.Server, checked.Role} {

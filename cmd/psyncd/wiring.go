@@ -3,10 +3,12 @@ package main
 import (
 	"crypto/tls"
 	"os"
+	"slices"
 	"sync/atomic"
 
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/config"
+	"github.com/psyncd/psyncd/internal/localsnap"
 	"github.com/psyncd/psyncd/internal/locate"
 	"github.com/psyncd/psyncd/internal/web"
 	"github.com/psyncd/psyncd/proxy"
@@ -29,6 +31,12 @@ func newWiring(flags config.Flags) (*wiring, error) {
 	}
 	if err := web.CheckConfig(cfg.HTTPConfig); err != nil {
 		return nil, withExitCode(exitUsage, err)
+	}
+	if slices.Contains(cfg.SnapshotFrom, proxy.SourceLocal) {
+		// A warning, since the stream and the other sources work without it.
+		if err := (localsnap.Options{Server: cfg.LocalServer, Args: cfg.LocalArgs}).Check(); err != nil {
+			cfg.Warnings = append(cfg.Warnings, "local snapshots will fail: "+err.Error())
+		}
 	}
 	w := &wiring{Config: cfg}
 	w.current.Store(&cfg.Access)
