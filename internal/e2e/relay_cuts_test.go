@@ -140,3 +140,21 @@ func TestRelayReplicasReturnBeforeTheOrigin(t *testing.T) {
 	c.converge()
 	c.wantFull(1, 2)
 }
+
+func TestRelayRejectsASnapshotWithAWrongChecksum(t *testing.T) {
+	t.Parallel()
+	for _, diskless := range []string{"no", "yes"} {
+		t.Run("diskless="+diskless, func(t *testing.T) {
+			t.Parallel()
+			c := newRelayChain(t, "repl-diskless-sync "+diskless)
+			c.origin.Fill("seed:", relayMiB)
+			c.uplink.Flip(relayMiB / 2)
+			c.relay = rig.StartPsyncd(t, c.uplink.Addr)
+			c.join() // a wrong checksum would end it
+
+			c.converge()
+			c.relay.WaitLog("checksum")
+			c.wantFull(2, 1)
+		})
+	}
+}

@@ -118,3 +118,28 @@ func TestRelayLogsEveryDecisionAsJSON(t *testing.T) {
 		}
 	}
 }
+
+func TestRelayShowsTheProgressOfLongTransfers(t *testing.T) {
+	t.Parallel()
+	c := newRelayChain(t, "repl-diskless-sync no")
+	c.origin.Fill("seed:", 12*relayMiB)
+	partway := func(transfer *status.Transfer) bool {
+		return transfer != nil && transfer.Done > 0 && transfer.Done < transfer.Total
+	}
+
+	c.uplink.Slow(64 << 10)
+	c.relay = rig.StartPsyncd(t, c.uplink.Addr)
+	c.relay.WaitLog("receiving a snapshot", `"bytes":`, `"percent":`)
+	c.relay.WaitStatus("an incoming transfer", func(s status.Status) bool { return len(s.Incoming) == 1 && partway(&s.Incoming[0]) })
+	c.uplink.Heal()
+
+	downlink := rig.NewLink(t, c.relay.Addr)
+	downlink.Slow(64 << 10)
+	replica := c.add(downlink.Addr)
+	c.relay.WaitLog("sending a snapshot", replica.Addr, `"bytes":`, `"percent":`)
+	c.relay.WaitStatus("an outgoing transfer", func(s status.Status) bool { return len(s.Replicas) == 1 && partway(s.Replicas[0].Transfer) })
+	downlink.Heal()
+
+	c.converge()
+	c.wantFull(1, 1)
+}

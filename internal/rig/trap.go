@@ -13,6 +13,7 @@ type Trap struct {
 	pattern   []byte
 	remaining int64 // without a pattern
 	fault     func()
+	flip      bool // the last byte
 	sprung    atomic.Bool
 }
 
@@ -25,6 +26,11 @@ func (l *Link) After(n int64, fault func()) *Trap {
 // At calls fault right after the pattern has gone down. With a nil fault it only watches.
 func (l *Link) At(pattern string, fault func()) *Trap {
 	return l.arm(&Trap{t: l.t, pattern: []byte(pattern), fault: fault})
+}
+
+// Flip inverts the nth byte that goes down from now on.
+func (l *Link) Flip(n int64) *Trap {
+	return l.arm(&Trap{t: l.t, remaining: n, flip: true})
 }
 
 // Disarm removes a trap that has not sprung.
@@ -45,6 +51,9 @@ func (t *Trap) scan(p *pair, data []byte) ([]byte, bool) {
 	if len(t.pattern) == 0 {
 		n := min(int64(len(data)), t.remaining)
 		t.remaining -= n
+		if t.flip && t.remaining == 0 && n > 0 {
+			data[n-1] ^= 0xff
+		}
 		return data[:n], t.remaining == 0
 	}
 	window := slices.Concat(p.tail, data)
