@@ -83,9 +83,10 @@ func (s *Store) reserve(n int64) error {
 		if done {
 			return err
 		}
+		roomMade := false // by someone else, who may also take it again
 		evicted, err := s.evict(func(h holdings) victim {
-			if s.space.used+s.space.overhead+n <= h.budget {
-				return victim{} // someone else has made room meanwhile
+			if roomMade = s.space.used+s.space.overhead+n <= h.budget; roomMade {
+				return victim{}
 			}
 			if v := h.spare(); v.found() || hopeless {
 				return v
@@ -95,7 +96,7 @@ func (s *Store) reserve(n int64) error {
 		if err != nil {
 			return err
 		}
-		stuck = !evicted
+		stuck = !evicted && !roomMade
 	}
 }
 
