@@ -1,0 +1,165 @@
+package backlog
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// Archived is one unbroken stream of an Archive, with its snapshots.
+type Archived struct {
+	// ID is the last replication id that it had.
+	ID replstream.ID
+	// The stream in (Start, End] is held. Either may lie inside a unit.
+	Start, End Offset
+	// Snapshots lists those that the stream follows on from, oldest first.
+	Snapshots []Snapshot
+	// Gap is set if the stream would go on, before Start or after End, but for
+	// one of the Archive's damaged files.
+	Gap *Damage
+
+	archive   *Archive
+	g         *generation
+	snapshots []*blob
+}
+
+func newArchived(a *Archive, g *generation, lost []*blob) *Archived {
+	h := &Archived{ID: g.ID, Start: g.Start, End: g.End.Offset, archive: a, g: g}
+	for _, b := range g.Snapshots {
+		if g.usable(b) {
+			h.Snapshots, h.snapshots = append(h.Snapshots, *b.Snapshot), append(h.snapshots, b)
+		}
+	}
+	for _, b := range lost {
+		i := slices.IndexFunc(a.Damage, func(d *Damage) bool { return d.File == b.dataName() || d.File == b.indexName() })
+		if i >= 0 && b.Snapshot == nil && (b.To == h.Start || b.From == h.End) {
+			h.Gap = a.Damage[i]
+		}
+	}
+	return h
+}
+
+// segments returns those that hold a part of (from, to].
+func (h *Archived) segments(from, to Offset) []*blob {
+	return slices.DeleteFunc(slices.Clone(h.g.Segments), func(b *blob) bool { return max(b.From, from) >= min(b.To, to) })
+}
+
+// Arrival returns when the byte at offset arrived, to the end of its block.
+func (h *Archived) Arrival(ctx context.Context, offset Offset) (arrived time.Time, err error) {
+	b := h.g.segmentAfter(offset - 1)
+	if b == nil || offset <= h.Start || offset > h.End {
+		return arrived, fmt.Errorf("offset %d: %w", offset, ErrNotHeld)
+	}
+	err = h.archive.inspect(ctx, b, func(v view) error {
+		n, err := v.find(offset - 1)
+		if err != nil {
+			return err
+		}
+		found, err := v.block(n)
+		arrived = found.time()
+		return err
+	})
+	return arrived, err
+}
+
+// OffsetAt returns how far the stream had come at t, or Start if t is before it.
+func (h *Archived) OffsetAt(ctx context.Context, t time.Time) (Offset, error) {
+	// Newest first: recent times are asked for most, and old files may be going.
+	for _, b := range slices.Backward(h.segments(h.Start, h.End)) {
+		reached := b.From
+		err := h.archive.inspect(ctx, b, func(v view) error {
+			for low, high := int64(0), v.records; low < high; {
+				middle := low + (high-low)/2
+				found, err := v.block(middle)
+				if err != nil {
+					return err
+				}
+				if found.time().After(t) {
+					high = middle
+				} else {
+					low, reached = middle+1, found.to
+				}
+			}
+			return nil
+		})
+		if err != nil || reached > b.From {
+			return max(min(reached, b.To, h.End), h.Start), err
+		}
+	}
+	return h.Start, nil
+}
+
+// Boundary returns a place from which commands can be read, and the database
+// selected there: the last that is known at or before offset or, if the stream
+// starts inside a unit, the first after it. That is End if there is none.
+func (h *Archived) Boundary(ctx context.Context, offset Offset) (at Offset, db int, err error) {
+	offset = min(max(offset, h.Start), h.End)
+	found, ok, err := h.boundaryBefore(ctx, offset)
+	for _, s := range h.Snapshots {
+		if s.Offset <= offset && (!ok || s.Offset > found.Offset) {
+			found, ok = mark{s.Offset, s.DB}, true
+		}
+	}
+	if ok || err != nil {
+		return found.Offset, found.DB, err
+	}
+	found, err = h.boundaryAfter(ctx, offset)
+	if len(h.Snapshots) > 0 && h.Snapshots[0].Offset < found.Offset {
+		found = mark{h.Snapshots[0].Offset, h.Snapshots[0].DB}
+	}
+	return found.Offset, found.DB, err
+}
+
+func (h *Archived) boundaryBefore(ctx context.Context, offset Offset) (found mark, ok bool, err error) {
+	for _, b := range slices.Backward(h.segments(h.Start, min(offset+1, h.End))) {
+		err = h.archive.inspect(ctx, b, func(v view) error {
+			n, err := v.find(min(offset, b.To))
+			for ; err == nil && n > 0 && !ok; n-- {
+				var last block
+				last, err = v.block(n - 1)
+				found, ok = mark{last.to, last.db}, err == nil && last.whole
+			}
+			return err
+		})
+		if !ok && b.Boundary != nil {
+			found, ok = *b.Boundary, true
+		}
+		if ok || err != nil {
+			return found, ok && found.Offset >= h.Start, err
+		}
+	}
+	return mark{}, false, nil
+}
+
+func (h *Archived) boundaryAfter(ctx context.Context, offset Offset) (mark, error) {
+	for _, b := range h.segments(offset, h.End) {
+		var next block
+		err := h.archive.inspect(ctx, b, func(v view) error {
+			n, err := v.find(offset)
+			for ; err == nil && n < v.records && !next.whole; n++ {
+				next, err = v.block(n)
+			}
+			return err
+		})
+		if err != nil || (next.whole && next.to <= b.To) {
+			return mark{next.to, next.db}, err
+		}
+	}
+	return h.g.End, nil
+}
+
+// OpenStream returns the stream in (from, to].
+func (h *Archived) OpenStream(ctx context.Context, from, to Offset) (*Cursor, error) {
+	if from < h.Start || from > to || to > h.End {
+		return nil, fmt.Errorf("offsets %d to %d: %w", from, to, ErrNotHeld)
+	}
+	return h.archive.newCursor(ctx, h.segments(from, to), from, to)
+}
+
+// OpenSnapshot returns the bytes of Snapshots[i].
+func (h *Archived) OpenSnapshot(ctx context.Context, i int) (*Cursor, error) {
+	return h.archive.newCursor(ctx, h.snapshots[i:i+1], 0, h.snapshots[i].To)
+}
