@@ -193,7 +193,7 @@ func (s *Store) Fits(size int64) error {
 
 func (s *Store) fits(size int64) error {
 	budget := s.budget(size)
-	need := size + streamRoom(budget)
+	need := size + s.streamRoom(budget)
 	if b := s.Current.newest(); b != nil {
 		need += b.diskSize
 	}

@@ -16,6 +16,7 @@ const (
 	minDefaultBudget = 2 << 30
 	minSegment       = 32 << 10
 	maxSegment       = 64 << 20
+	minStreamRoom    = 512 << 10
 	// minFree is the room without which a failed store is not tried again.
 	minFree = 256 << 10
 )
@@ -36,7 +37,9 @@ type space struct {
 func manifestOverhead(size int) int64 { return 3 * (int64(size) + 2048) }
 
 // streamRoom is the least that the stream needs beside the snapshots.
-func streamRoom(budget int64) int64 { return min(max(budget/8, 512<<10), 2*maxSegment) }
+func (s *Store) streamRoom(budget int64) int64 {
+	return min(max(budget/8, minStreamRoom>>s.opts.shrink), 2*maxSegment)
+}
 
 // wanted needs mu. It is the budget, given a snapshot of that size, on a large volume.
 func (s *Store) wanted(snapshot int64) int64 {
@@ -59,7 +62,7 @@ func (s *Store) measure() (free int64) {
 	defer s.mu.Unlock()
 	total := s.space.used + s.space.overhead + free
 	s.space.capacity = total - min(max(total/20, minFree/2), 256<<20)
-	s.space.segmentSize.Store(min(max(s.budget(0)/16, minSegment), maxSegment))
+	s.space.segmentSize.Store(min(max(s.budget(0)/16, minSegment>>s.opts.shrink), maxSegment))
 	return free
 }
 
@@ -70,7 +73,7 @@ func (s *Store) reserve(n int64) error {
 		after, budget, wanted := s.space.used+s.space.overhead+n, s.budget(0), s.wanted(0)
 		// When others have filled the volume, giving up the snapshot would not
 		// help for long. The write may then fail, and what we hold stays served.
-		hopeless := after <= wanted && budget < s.Current.SnapshotSize+streamRoom(budget)
+		hopeless := after <= wanted && budget < s.Current.SnapshotSize+s.streamRoom(budget)
 		err := s.failure
 		if err == nil && stuck && after > wanted {
 			err = fmt.Errorf("%w (%d bytes)", errUnitTooLarge, wanted)

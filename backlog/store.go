@@ -42,9 +42,11 @@ type Options struct {
 	RestoreWindow time.Duration
 	Log           zerolog.Logger
 
-	// For tests: another disk, and no goroutines of the store's own.
+	// For tests: another disk, no goroutines of the store's own, and how often
+	// to halve the least sizes of a segment and of the room for the stream.
 	fs     vfs.FS
 	manual bool
+	shrink int
 }
 
 // Store is an open store. Its locks are taken in the order of their fields.

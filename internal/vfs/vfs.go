@@ -127,3 +127,20 @@ func Exhausted(err error) bool {
 
 // Full reports whether err says that the volume has no room.
 func Full(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
+
+// Uncached is dir, except that Open first drops the file's clean pages from the
+// cache. After a failed fsync, those hold bytes that the disk does not.
+func Uncached(dir FS) FS { return uncached{dir} }
+
+type uncached struct{ FS }
+
+func (u uncached) Open(name string) (File, error) {
+	f, err := u.FS.Open(name)
+	switch f := f.(type) {
+	case *os.File:
+		uncache(f)
+	case interface{ Uncache() }:
+		f.Uncache()
+	}
+	return f, err
+}
