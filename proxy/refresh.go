@@ -65,9 +65,9 @@ type refresher struct {
 	failed, wasted policy.Backoff
 	// failedAhead is apart from failed, since such a refresh leaves the origin untried.
 	failedAhead policy.Backoff
-	lastErr        error
-	lastRun        time.Time
-	tooLarge       *backlog.BudgetError
+	lastErr     error
+	lastRun     time.Time
+	tooLarge    *backlog.BudgetError
 }
 
 func newRefresher(s *Server) *refresher {
