@@ -30,6 +30,8 @@ const (
 	loneRatio      metric = "lone to 1"
 	parentCPU      metric = "parent s/GB"
 	childCPU       metric = "child s/GB"
+	loneGets       metric = "lone GET/s"
+	pipelinedGets  metric = "pipelined GET/s"
 )
 
 func (m metric) unit() string {

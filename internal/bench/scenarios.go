@@ -177,6 +177,15 @@ var scenarios = []scenario{
 			{"Stream throughput with zstd, both on one core", streamMBps, target{}, "no zstd", "zstd"},
 		},
 	},
+	{
+		name: "clients", group: growthGroup, runs: 3,
+		method: "redis-benchmark with 50 connections and 64-byte values; a real origin on the tier's core, and psyncd on the load's",
+		sides:  []side{{"direct", clientRate(false)}, {psyncdSide, clientRate(true)}},
+		rows: []row{
+			{"GETs through the client listener", loneGets, target{}, "direct", psyncdSide},
+			{"GETs through the client listener, in pipelines of 16", pipelinedGets, target{}, "direct", psyncdSide},
+		},
+	},
 }
 
 // selectScenarios reads a list of names, groups, and families such as "delay".

@@ -165,10 +165,14 @@ func (t *trial) cpuTime(s *server) time.Duration {
 	return used
 }
 
-func (t *trial) ownCPUTime() time.Duration {
-	var usage unix.Rusage
-	t.must(unix.Getrusage(unix.RUSAGE_SELF, &usage))
-	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+// ownCPUTime includes the tools that the load has run to their end.
+func (t *trial) ownCPUTime() (used time.Duration) {
+	for _, who := range []int{unix.RUSAGE_SELF, unix.RUSAGE_CHILDREN} {
+		var usage unix.Rusage
+		t.must(unix.Getrusage(who, &usage))
+		used += time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+	}
+	return used
 }
 
 // finish checks what the replicas read, and records the tier's peak memory.
