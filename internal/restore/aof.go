@@ -60,7 +60,7 @@ func (w *aofWriter) rollBack() error {
 }
 
 // writeStream appends the whole units of a stream that starts with db selected,
-// and returns the offset at which the last of them ends.
+// and returns the offset at which the last of them ends, also with an error.
 func (w *aofWriter) writeStream(s *stream, db int) (end Offset, err error) {
 	w.write(replstream.AppendRequest(nil, "SELECT", strconv.Itoa(db)))
 	for inMulti := false; err == nil && w.err == nil; {
@@ -86,7 +86,7 @@ func (w *aofWriter) writeStream(s *stream, db int) (end Offset, err error) {
 		}
 	}
 	if err = atEnd(err); err != nil {
-		return 0, err
+		return end, err
 	}
 	return end, w.rollBack()
 }

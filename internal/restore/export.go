@@ -65,7 +65,7 @@ func (s Store) export(ctx context.Context, a *backlog.Archive, file truncatable,
 	case !ok:
 		return Exported{}, s.outOfRange(ctx, a, opts.History, opts.Point)
 	case opts.Point == Point{Offset: End} && opts.History == 0 && a.Torn != nil:
-		return Exported{}, fmt.Errorf("%w; --offset %d takes what comes before that", a.Torn, offset)
+		return Exported{}, stopShort(a.Torn, offset)
 	}
 	for i, snapshot := range slices.Backward(h.Snapshots) {
 		if snapshot.Offset > offset {
@@ -80,6 +80,10 @@ func (s Store) export(ctx context.Context, a *backlog.Archive, file truncatable,
 		s.Warn(fmt.Errorf("%w; starting from an older snapshot", err))
 	}
 	return Exported{}, err
+}
+
+func stopShort(damage error, good Offset) error {
+	return fmt.Errorf("%w; --offset %d takes what comes before that", damage, good)
 }
 
 // badSnapshot is damage that an older snapshot may get round.
@@ -108,7 +112,10 @@ func writeAOF(ctx context.Context, h *backlog.Archived, i int, file truncatable,
 	}
 
 	m.src = commands
-	if done.Offset, err = w.writeStream(&stream{ctx: ctx, src: m, offset: snapshot.Offset}, snapshot.DB); err != nil {
+	done.Offset, err = w.writeStream(&stream{ctx: ctx, src: m, offset: snapshot.Offset}, snapshot.DB)
+	if errors.As(err, new(*backlog.Damage)) {
+		return stopShort(err, done.Offset)
+	} else if err != nil {
 		return err
 	}
 	if done.Size, done.Time = w.size, snapshot.Taken.Truncate(time.Millisecond); done.Offset > snapshot.Offset {

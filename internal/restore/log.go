@@ -87,8 +87,8 @@ func (l *lister) run(ctx context.Context, s Store, a *backlog.Archive) error {
 	if err != nil {
 		return err
 	}
-	if (l.From != nil && *l.From < start) || l.firstStart > h.End || l.lastStart < start {
-		s.Warn(fmt.Errorf("history %d holds the commands from offset %d to %d", l.History, max(h.Start, min(start, l.firstStart)), h.End))
+	if err := l.warnOfRange(ctx, s, h); err != nil {
+		return err
 	}
 	cursor, err := h.OpenStream(ctx, start, max(start, l.lastEnd))
 	if err != nil {
@@ -119,6 +119,25 @@ func (l *lister) bound(ctx context.Context, h *backlog.Archived) (err error) {
 		l.lastEnd, err = h.OffsetAt(ctx, l.Until)
 	}
 	return err
+}
+
+// warnOfRange keeps an empty list from being taken for proof that nothing happened.
+func (l *lister) warnOfRange(ctx context.Context, s Store, h *backlog.Archived) error {
+	early := l.firstStart < h.Start || l.lastStart < h.Start ||
+		(!l.Since.IsZero() && l.afterEnd == h.Start) || (!l.Until.IsZero() && l.lastEnd == h.Start)
+	if !early && l.firstStart <= h.End {
+		return nil
+	}
+	held := fmt.Sprintf("history %d holds only the commands from offset %d to %d", l.History, h.Start, h.End)
+	if h.Start < h.End {
+		first, err := h.Arrival(ctx, h.Start+1)
+		if err != nil {
+			return err
+		}
+		held += ", since " + FormatTime(first)
+	}
+	s.Warn(errors.New(held))
+	return nil
 }
 
 // hidden returns the damage that may have cut short a listing of (from, to].
