@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"strconv"
 	"strings"
 	"time"
 
@@ -59,8 +60,18 @@ func (c *statusCmd) client(timeout time.Duration) (*statusClient, error) {
 
 // statusURL also takes what "serve --http" takes, since both read PSYNCD_HTTP.
 func statusURL(addr string) (*url.URL, error) {
-	if addr = strings.TrimSpace(addr); !strings.Contains(addr, "://") {
-		addr = "//" + strings.Join(strings.Fields(addr), ":")
+	addr = strings.TrimSpace(addr)
+	if strings.EqualFold(addr, "off") {
+		return nil, errors.New("--http or PSYNCD_HTTP is off, and status needs psyncd's HTTP listener")
+	}
+	if _, err := strconv.ParseUint(addr, 10, 16); err == nil {
+		addr = ":" + addr
+	}
+	if !strings.Contains(addr, "://") {
+		if fields := strings.Fields(addr); len(fields) == 2 {
+			addr = net.JoinHostPort(strings.Trim(fields[0], "[]"), fields[1])
+		}
+		addr = "//" + addr
 	}
 	u, err := url.Parse(addr)
 	// The parser's error is left out: it would repeat a password.
@@ -68,7 +79,7 @@ func statusURL(addr string) (*url.URL, error) {
 		(u.Scheme == "" && u.Port() == "") || (u.Scheme != "" && u.Scheme != "http" && u.Scheme != "https") {
 		return nil, errors.New("--http: want HOST:PORT or http[s]://[user:password@]host:port, with the password percent-encoded")
 	}
-	if host := u.Hostname(); host == "" || net.ParseIP(host).IsUnspecified() {
+	if host := u.Hostname(); host == "" || host == "*" || net.ParseIP(host).IsUnspecified() {
 		u.Host = net.JoinHostPort("127.0.0.1", u.Port())
 	}
 	return u, nil

@@ -60,7 +60,8 @@ func runStatus(t *testing.T, args ...string) (text string, ok bool) {
 }
 
 func TestStatusText(t *testing.T) {
-	s := webtest.Busy(3)
+	s := webtest.Busy(4)
+	s.Replicas[3].LagBytes, s.Replicas[3].LagSeconds = 8<<10, 9
 	s.Replicas[1].State, s.Replicas[1].Transfer = status.ReplicaSnapshot, &status.Transfer{Done: 128 << 20, Total: 512 << 20}
 	s.Replicas[2].IP = "x\nupstream\t\x1b[2J"
 	got, _ := runStatus(t, "--http", serveStatus(t, s, ""))
@@ -72,11 +73,12 @@ snapshot   512.0 MiB from origin, 20m0s old, with 256.0 MiB to replay after it
 restore    any point since ` + s.Backlog.RestoreFrom.Local().Format("2006-01-02T15:04:05Z07:00") + `
 disk       1.5 GiB of 2.0 GiB
 clients    12 passed through on 10.0.0.2:6381
-replicas   3
+replicas   4
 
 REPLICA                      STATE                      ACKED       LAG      LAG TIME  CONNECTED
-10.0.1.1:6379                online                     5368707072  2.0 KiB  0.5s      1m0s
+10.0.1.4:6379                behind                     5368707072  8.0 KiB  9.0s      1m0s
 10.0.1.2:6379                snapshot 25% of 512.0 MiB  5368707072  2.0 KiB  0.5s      1m0s
+10.0.1.1:6379                online                     5368707072  2.0 KiB  0.5s      1m0s
 "x\nupstream\t\x1b[2J:6379"  online                     5368707072  2.0 KiB  0.5s      1m0s
 
 DECIDED     SIDE        PEER           KIND     WHY
@@ -124,6 +126,10 @@ func TestStatusConnections(t *testing.T) {
 		{"before the first sync", []string{"--http", fresh}, true, "no route"},
 		{"a wildcard address", []string{"--http", "0.0.0.0:" + freshPort, "--probe=live"}, true, "ok"},
 		{"only a port", []string{"--http", ":" + freshPort, "--probe=live"}, true, "ok"},
+		{"a port without a colon", []string{"--http", freshPort, "--probe=live"}, true, "ok"},
+		{"as in redis.conf", []string{"--http", "* " + freshPort, "--probe=live"}, true, "ok"},
+		{"IPv6 and a space", []string{"--http", ":: " + freshPort, "--probe=live"}, true, "ok"},
+		{"HTTP is off", []string{"--http", "off"}, false, "is off"},
 		{"not ready", []string{"--http", fresh, "--probe=ready"}, false, "no history to serve"},
 		{"a probe finds TLS and needs no password", []string{"--http", secure, "--probe=ready"}, true, "ok"},
 		{"password file", []string{"--http", secure, "--tls-ca", certs.CA, "--http-user=ops", "--http-password-file", passwordFile}, true, "v1.2.3"},

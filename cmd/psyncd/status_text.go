@@ -2,8 +2,10 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"net"
+	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -106,7 +108,7 @@ func (t statusText) replicas() {
 	}
 	t.row()
 	t.row("REPLICA", "STATE", "ACKED", "LAG", "LAG TIME", "CONNECTED")
-	for _, r := range t.Replicas {
+	for _, r := range slices.SortedFunc(slices.Values(t.Replicas), worstFirst) {
 		name := r.Remote
 		if r.Port != 0 {
 			name = net.JoinHostPort(r.IP, strconv.Itoa(r.Port))
@@ -118,11 +120,32 @@ func (t statusText) replicas() {
 			name += " (psyncd)"
 		}
 		state := r.State
+		if behind(r) {
+			state = "behind"
+		}
 		if r.Transfer != nil {
 			state += " " + transferText(*r.Transfer)
 		}
 		t.row(name, state, strconv.FormatInt(r.Acked, 10), units.FormatSize(r.LagBytes), fmt.Sprintf("%.1fs", r.LagSeconds), t.age(r.Since))
 	}
+}
+
+// behind has the status page's threshold. Replicas acknowledge once a second, so some lag is normal.
+func behind(r status.Replica) bool { return r.State == status.ReplicaOnline && r.LagSeconds >= 5 }
+
+// worstFirst leaves healthy replicas in the order of their addresses, so that their rows keep still.
+func worstFirst(a, b status.Replica) int {
+	concern := func(r status.Replica) int64 {
+		switch {
+		case behind(r):
+			return 2 + r.LagBytes
+		case r.State != status.ReplicaOnline:
+			return 1
+		}
+		return 0
+	}
+	// Shorter first puts 10.0.0.9 before 10.0.0.10.
+	return cmp.Or(cmp.Compare(concern(b), concern(a)), cmp.Compare(len(a.IP), len(b.IP)), cmp.Compare(a.IP, b.IP), cmp.Compare(a.Port, b.Port))
 }
 
 func (t statusText) decisions() {
