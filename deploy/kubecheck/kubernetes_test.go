@@ -74,6 +74,11 @@ func TestManifestsFitTogether(t *testing.T) {
 		t.Error("the pods miss the generated ConfigMap or Secret")
 	}
 
+	// The password also guards psyncd's listener, so a sample one would let in anybody who read it here.
+	if password, found := m.secret.Data["upstream-password"]; !found || len(password) > 0 {
+		t.Error("the Secret must have an upstream-password, and ship it empty")
+	}
+
 	used := []string{
 		container.StartupProbe.HTTPGet.Port.StrVal, container.LivenessProbe.HTTPGet.Port.StrVal, container.ReadinessProbe.HTTPGet.Port.StrVal,
 	}

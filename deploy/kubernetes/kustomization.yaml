@@ -24,4 +24,5 @@ configMapGenerator:
 secretGenerator:
   - name: psyncd
     literals:
-      - upstream-password=replace-with-the-password-of-the-origin
+      # The origin's password, which replicas must give too. psyncd refuses to start while it is empty.
+      - upstream-password=
