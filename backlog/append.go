@@ -21,7 +21,7 @@ func (s *Store) append(p []byte, whole bool, db int) error {
 		return fmt.Errorf("cannot append %d bytes at once", len(p))
 	}
 	need := int64(len(p)) + 2*recordSize
-	if err := s.reserve(need); err != nil {
+	if err := s.reserveStream(need); err != nil {
 		return err
 	}
 	end, err := s.write(p, whole, db, need)
@@ -84,8 +84,17 @@ func (s *Store) Flush() error {
 			return s.fail(fmt.Errorf("writing the index: %w", err))
 		}
 	}
-	s.written.Store(int64(s.whole.Offset))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.markWritten()
 	return nil
+}
+
+// markWritten needs writeMu and mu, and an index that is up to date.
+func (s *Store) markWritten() {
+	if !s.syncFailed {
+		s.written.Store(int64(s.Current.End.Offset))
+	}
 }
 
 // rotateIfDue needs writeMu.
@@ -93,6 +102,30 @@ func (s *Store) rotateIfDue() error {
 	if s.active != nil && int64(s.active.to-s.active.blob.From) < s.space.segmentSize.Load() {
 		return nil
 	}
+	return s.rotate()
+}
+
+// reserveStream is reserve for the writer, who can also give up the segment
+// being written. That one may have grown under a larger budget.
+func (s *Store) reserveStream(n int64) error {
+	err := s.reserve(n)
+	if !errors.Is(err, errUnitTooLarge) {
+		return err
+	}
+	s.writeMu.Lock()
+	var rotateErr error
+	if s.active != nil && s.active.to > s.active.blob.From && s.head == s.whole.Offset {
+		rotateErr = s.rotate()
+	}
+	s.writeMu.Unlock()
+	if rotateErr != nil {
+		return s.fail(fmt.Errorf("writing the stream: %w", rotateErr))
+	}
+	return s.reserve(n)
+}
+
+// rotate needs writeMu.
+func (s *Store) rotate() error {
 	if err := s.sealActive(); err != nil {
 		return err
 	}
@@ -155,9 +188,9 @@ func (s *Store) sealActive() error {
 	if err := s.active.seal(); err != nil {
 		return err
 	}
-	s.written.Store(int64(s.whole.Offset))
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.markWritten()
 	if !s.active.blob.gone {
 		s.space.used += s.active.show()
 	}

@@ -13,8 +13,10 @@ type appender struct {
 	open    block
 	opened  time.Time
 	// stale says that the open block's record is behind its data.
-	stale  bool
-	record [recordSize]byte
+	stale bool
+	// spilled is the most that a failed write has left past to.
+	spilled int
+	record  [recordSize]byte
 }
 
 func newAppender(b *blob) *appender { return &appender{blob: b, to: b.From} }
@@ -28,6 +30,7 @@ func (a *appender) write(p []byte, whole bool, db int, now time.Time) error {
 		}
 	}
 	if _, err := a.blob.files.data.WriteAt(p, int64(a.to-a.blob.From)); err != nil {
+		a.spilled = max(a.spilled, len(p))
 		return err
 	}
 	if a.open.empty() {
@@ -71,7 +74,7 @@ func (a *appender) seal() error {
 func (a *appender) show() (grown int64) {
 	b := a.blob
 	b.To, b.Records, b.open = a.to, a.records, a.open
-	size := int64(a.to-b.From) + (a.records+1)*recordSize
+	size := int64(a.to-b.From) + int64(a.spilled) + (a.records+1)*recordSize
 	grown, b.diskSize = size-b.diskSize, size
 	return grown
 }

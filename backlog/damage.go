@@ -90,9 +90,13 @@ func (s *Store) setAside(b *blob, err error) {
 
 	s.mu.Lock()
 	g := s.Current
-	if !slices.Contains(g.blobs(), b) || (b.Snapshot == nil && damage.goodAfter != 0 && damage.goodAfter <= g.Start) {
+	if s.space.closing || !slices.Contains(g.blobs(), b) || (b.Snapshot == nil && damage.goodAfter != 0 && damage.goodAfter <= g.Start) {
 		s.mu.Unlock()
 		return // deleted on purpose, or already dealt with
+	}
+	if s.inDoubt(b) {
+		s.mu.Unlock()
+		return // Prepare cuts it back, which costs less; what remains is checked again
 	}
 	writing := b.Snapshot == nil && b.Serial >= s.TailSerial && (b == g.Segments[len(g.Segments)-1] || b.To > g.End.Offset)
 	before, whole := g.excise(b, damage)
@@ -166,9 +170,37 @@ func (s *Store) keepScrubbing(ctx context.Context) {
 	}
 }
 
-// scrub verifies the current generation once. After each step it calls proceed
-// with the bytes read, and stops if that returns false.
+// scrubManifest writes the manifest again if a copy is bad.
+func (s *Store) scrubManifest() {
+	var found []*Damage
+	s.commitMu.Lock()
+	for _, name := range manifestNames {
+		text, err := readFile(s.fs, name)
+		if err == nil {
+			_, _, err = decodeManifest(name, text)
+		}
+		if damage := (*Damage)(nil); errors.As(err, &damage) {
+			found = append(found, damage)
+		}
+	}
+	s.mu.Lock()
+	if s.failure != nil {
+		found = nil // Prepare will write it, and perhaps it never was
+	}
+	for _, damage := range found {
+		s.reportDamage(damage)
+	}
+	s.mu.Unlock()
+	s.commitMu.Unlock()
+	if len(found) > 0 {
+		_ = s.commit() // after a failure, the next pass tries again
+	}
+}
+
+// scrub verifies the manifest and the current generation once. After each step
+// it calls proceed with the bytes read, and stops if that returns false.
 func (s *Store) scrub(proceed func(int64) bool) {
+	s.scrubManifest()
 	s.mu.Lock()
 	var views []view
 	for _, b := range s.Current.blobs() {

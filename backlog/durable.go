@@ -44,8 +44,11 @@ func (s *Store) Sync() error {
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		// The kernel may have dropped the pages, and would call a second fsync a success.
-		s.syncFailed = true
+		if !s.inherited {
+			// The kernel may have dropped the pages, and would call a second fsync a success.
+			s.syncFailed = true
+			s.written.Store(int64(min(s.synced.Offset, s.Current.End.Offset)))
+		}
 		return s.failLocked(fmt.Errorf("fsync: %w", err))
 	}
 
@@ -64,6 +67,11 @@ func (s *Store) Sync() error {
 	}
 	s.synced = target
 	return nil
+}
+
+// inDoubt needs mu. It reports whether a failed fsync may have cost a part of b.
+func (s *Store) inDoubt(b *blob) bool {
+	return s.syncFailed && b.Snapshot == nil && b.To > s.synced.Offset
 }
 
 func (s *Store) fsync(views []view, newFiles bool) error {
@@ -93,10 +101,16 @@ func (s *Store) commit() error {
 	defer s.commitMu.Unlock()
 
 	s.mu.Lock()
+	if s.closed {
+		s.mu.Unlock()
+		return ErrClosed // the folder may be another process's by now
+	}
 	s.Revision++
 	m := s.manifest
 	m.Current = s.Current.durable(s.synced)
-	m.Trimming = !s.space.closing && s.space.used > s.budget(0)/2
+	if m.Trimming = !s.space.closing && (s.space.deleting || s.space.used > s.budget(0)/2); !m.Trimming {
+		s.space.trimming = 0
+	}
 	text, err := m.encode()
 	doomed := s.doomed
 	s.doomed, s.changed = nil, false
@@ -115,7 +129,9 @@ func (s *Store) commit() error {
 		}
 		return s.failLocked(err)
 	}
-	s.committed = m.Current.End.Offset
+	if s.committed = m.Current.End.Offset; m.Trimming {
+		s.space.trimming = m.Revision
+	}
 	s.mu.Unlock()
 	for _, b := range doomed {
 		s.unlink(b)
@@ -242,10 +258,10 @@ func (s *Store) restart(at mark, why error, also func()) {
 		also()
 	}
 	end := s.Current.End
-	s.whole, s.head, s.synced, s.syncFailed = end, end.Offset, end, false
+	s.whole, s.head, s.synced, s.syncFailed, s.inherited = end, end.Offset, end, false, false
 	s.committed = min(s.committed, end.Offset)
 	s.written.Store(int64(end.Offset))
-	s.TailSerial, s.changed = s.NextSerial, true
+	s.TailSerial, s.changed, s.space.reshaped = s.NextSerial, true, s.Revision
 }
 
 // doom needs mu. The blobs are deleted once a manifest without them is durable.

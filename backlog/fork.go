@@ -6,6 +6,7 @@ import (
 	"io"
 	"strconv"
 
+	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -47,7 +48,11 @@ func (s *Store) Rewind(at replstream.Position) (abandoned string, err error) {
 	if err == nil {
 		abandoned, err = s.saveAbandoned(boundary)
 	}
-	if err != nil {
+	switch failure := s.State().Failure; {
+	case err == nil:
+	case vfs.Exhausted(err), errors.Is(err, failure):
+		return "", fmt.Errorf("rewinding to offset %d: %w", at.Offset, err) // worth another try
+	default:
 		return "", fmt.Errorf("%w to offset %d: %w", ErrCannotRewind, at.Offset, err)
 	}
 	s.restart(boundary, ErrRewound, func() { s.switchID(at) })

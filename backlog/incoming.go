@@ -27,8 +27,10 @@ func (s *Store) Receive(at replstream.Position, size int64) (*Incoming, error) {
 		return nil, err
 	}
 	s.mu.Lock()
-	b := s.newBlob()
-	s.mu.Unlock()
+	b, closed := s.newBlob(), s.closed
+	if s.mu.Unlock(); closed {
+		return nil, ErrClosed
+	}
 	b.Snapshot = &Snapshot{Offset: at.Offset}
 	if err := s.create(b); err != nil {
 		return nil, fmt.Errorf("creating a snapshot file: %w", err)
@@ -144,6 +146,7 @@ func (in *Incoming) Add(info Snapshot) error {
 			i--
 		}
 		g.Snapshots, g.SnapshotSize = slices.Insert(slices.Clone(g.Snapshots), i, b), b.Snapshot.Size
+		s.changed, s.space.reshaped = true, s.Revision
 	}
 	s.mu.Unlock()
 	if !in.kept {

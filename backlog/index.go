@@ -76,10 +76,12 @@ type view struct {
 	to      Offset
 	records int64
 	open    block
+	// doubtful says that its pages may be dropped at any moment, so no earlier check counts.
+	doubtful bool
 }
 
 // view needs Store.mu.
-func (b *blob) view() view { return view{b, b.To, b.Records, b.open} }
+func (b *blob) view() view { return view{blob: b, to: b.To, records: b.Records, open: b.open} }
 
 // block returns the nth block.
 func (v view) block(n int64) (block, error) {

@@ -51,6 +51,9 @@ type Reader struct {
 func (s *Store) Resume(from replstream.Position) (*Reader, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.space.closing {
+		return nil, ErrClosed
+	}
 	if !s.Current.history().Holds(from) {
 		return nil, ErrNotHeld
 	}
@@ -61,6 +64,9 @@ func (s *Store) Resume(from replstream.Position) (*Reader, error) {
 func (s *Store) Full(stream bool) (*Reader, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.space.closing {
+		return nil, ErrClosed
+	}
 	b := s.Current.newest()
 	if b == nil {
 		return nil, ErrNoSnapshot
@@ -144,7 +150,7 @@ func (r *Reader) Next(most int) (Span, error) {
 		notBefore = r.opened
 	}
 	good := b.trust.reach(from, notBefore)
-	if good == from {
+	if good == from || v.doubtful {
 		if good, err = v.verify(from, min(v.to, from+checkAhead), nil); err != nil {
 			return Span{}, r.failed(b, err)
 		}
@@ -175,7 +181,14 @@ func (r *Reader) locate() (v view, from, to Offset, err error) {
 	if b == nil || from < s.Current.Start {
 		return v, 0, 0, ErrEvicted
 	}
-	return b.view(), from, min(b.To, s.Current.End.Offset, r.Limit()), nil
+	v = b.view()
+	if s.inDoubt(b) {
+		// What was synced must not fail a check for what follows it.
+		if v.doubtful = from >= s.synced.Offset; !v.doubtful {
+			v = view{blob: b, to: s.synced.Offset, records: b.syncedRecords}
+		}
+	}
+	return v, from, min(v.to, s.Current.End.Offset, r.Limit()), nil
 }
 
 // Advance consumes n bytes: of the last Span, or of the stream, which the caller

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/psyncd/psyncd/internal/vfs"
 )
@@ -78,6 +79,9 @@ func (sv *survey) checkFiles(g *generation) {
 			sv.found, sv.damaged = append(sv.found, damage), append(sv.damaged, b)
 		}
 		if before, _ := g.excise(b, damage); before != nil && (!trimmed || len(before.Segments) > 0) {
+			if before.Retired = g.Retired; g == sv.Current {
+				before.Retired = time.Now()
+			}
 			sv.Previous = append(slices.Clip(sv.Previous), before)
 			sv.checkFiles(before)
 		}
@@ -102,7 +106,7 @@ func (sv *survey) readTail(dir vfs.FS) error {
 	end, head := g.End, g.End.Offset
 	for _, b := range tail {
 		if b.To != head || g.ID == "" {
-			break
+			continue // past a gap, or left by a rotation that failed
 		}
 		if b.From == end.Offset {
 			b.Boundary = new(end)
@@ -150,12 +154,14 @@ func (sv *survey) extend(dir vfs.FS, b *blob, end *mark) error {
 
 // recover takes over what the survey found, and tidies the folder.
 func (s *Store) recover() error {
-	sv, err := surveyDir(s.fs)
+	// The last process may have died between a failed fsync and the cut.
+	sv, err := surveyDir(vfs.Uncached(s.fs))
 	if err != nil {
 		return err
 	}
 	s.manifest = sv.manifest
-	s.adopt(sv)
+	// Or before its manifest was durable; the one before that may need the strays.
+	s.adopt(sv, s.fs.SyncDir() == nil)
 	for _, damage := range sv.found {
 		s.reportDamage(damage)
 	}
@@ -166,7 +172,8 @@ func (s *Store) recover() error {
 	for _, b := range sv.damaged {
 		s.keepDamaged(b)
 	}
-	// After kill -9 the tail is good, but perhaps only in the page cache.
+	// The tail counts as durable only after an fsync that succeeds.
+	s.inherited = true
 	for _, b := range sv.tail {
 		if err := s.trackUnsynced(b); err != nil {
 			s.releaseWriter()
@@ -181,8 +188,9 @@ func (s *Store) recover() error {
 	return nil
 }
 
-// adopt sets up the account, and deletes what no manifest refers to.
-func (s *Store) adopt(sv *survey) {
+// adopt sets up the account. Files that the manifest does not refer to are
+// deleted with tidy, and else once the budget needs their room.
+func (s *Store) adopt(sv *survey, tidy bool) {
 	s.whole, s.head = s.Current.End, s.Current.End.Offset
 	s.synced, s.committed = sv.durableEnd, sv.durableEnd.Offset
 	s.written.Store(int64(s.head))
@@ -206,7 +214,7 @@ func (s *Store) adopt(sv *survey) {
 	for _, name := range slices.SortedFunc(maps.Keys(rest), func(a, b string) int { return cmp.Compare(serialOf(a), serialOf(b)) }) {
 		switch _, _, suffix, ours := parseName(name); {
 		case !ours:
-		case suffix == segmentSuffix || suffix == snapshotSuffix || suffix == indexSuffix:
+		case tidy && (suffix == segmentSuffix || suffix == snapshotSuffix || suffix == indexSuffix):
 			s.removeFiles(0, name)
 		default:
 			s.asides, s.space.used = append(s.asides, aside{name, rest[name]}), s.space.used+rest[name]

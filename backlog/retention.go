@@ -17,6 +17,8 @@ type holdings struct {
 	previous []*generation
 	asides   []aside
 	pinned   func(*blob) bool
+	// Only a segment from tailSerial on can still grow.
+	tailSerial uint64
 	// restoreFrom is the time that should stay restorable; zero if none is asked for.
 	restoreFrom time.Time
 	budget      int64
@@ -97,10 +99,11 @@ func (h holdings) snapshot(may func(int, *blob) bool) victim {
 
 // front is the oldest segment, unless it is still being written or published.
 func (h holdings) front() victim {
-	if g := h.current; len(g.Segments) > 1 && g.Segments[0].To <= g.End.Offset {
-		return victim{of: g, blob: g.Segments[0]}
+	g := h.current
+	if len(g.Segments) == 0 || g.Segments[0].To > g.End.Offset || (len(g.Segments) == 1 && g.Segments[0].Serial >= h.tailSerial) {
+		return victim{}
 	}
-	return victim{}
+	return victim{of: g, blob: g.Segments[0]}
 }
 
 // frontBefore is the oldest segment, if neither a reader nor the snapshot needs it.

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/psyncd/psyncd/internal/vfs"
 )
 
 const (
@@ -28,9 +30,14 @@ type space struct {
 	// capacity is what the volume could hold for us.
 	capacity int64
 	// incoming is the size so far of a snapshot being received.
-	incoming    int64
-	closing     bool
-	segmentSize atomic.Int64
+	incoming int64
+	closing  bool
+	// deleting has the next manifest allow for deletions ahead of the one after
+	// it. The last to do so was revision trimming, or 0 if a later one does not.
+	// Revision reshaped was the last before a snapshot was added or the stream cut.
+	deleting           bool
+	trimming, reshaped uint64
+	segmentSize        atomic.Int64
 }
 
 // manifestOverhead allows for both copies, the next, and their growth.
@@ -87,7 +94,7 @@ func (s *Store) reserve(n int64) error {
 			return err
 		}
 		roomMade := false // by someone else, who may also take it again
-		evicted, err := s.evict(func(h holdings) victim {
+		evicted, err := s.evict(vfs.Exhausted, func(h holdings) victim {
 			if roomMade = s.space.used+s.space.overhead+n <= h.budget; roomMade {
 				return victim{}
 			}
@@ -104,9 +111,27 @@ func (s *Store) reserve(n int64) error {
 }
 
 // evict deletes what choose picks, under mu, and reports whether there was anything.
-func (s *Store) evict(choose func(holdings) victim) (bool, error) {
+// It may need a manifest first. If that fails with an error that is urgent, it
+// goes on without, and a crash may then make the deletion look like damage.
+func (s *Store) evict(urgent func(error) bool, choose func(holdings) victim) (bool, error) {
 	s.roomMu.Lock()
 	defer s.roomMu.Unlock()
+	evicted, err := s.evictOne(choose, true)
+	if err != nil && urgent(err) {
+		return s.evictOne(choose, false)
+	}
+	return evicted, err
+}
+
+// mayDelete needs mu. It reports whether the manifest on disk would, after a
+// crash, make the same choice of what is expendable.
+func (s *Store) mayDelete() bool {
+	newest := s.Current.newest()
+	return s.space.trimming > s.space.reshaped && (newest == nil || newest.Snapshot.Offset <= s.committed)
+}
+
+// evictOne may write a manifest instead, after which the choice is made again.
+func (s *Store) evictOne(choose func(holdings) victim, careful bool) (bool, error) {
 	s.mu.Lock()
 	v := choose(s.holdings())
 	switch b := v.blob; {
@@ -120,11 +145,17 @@ func (s *Store) evict(choose func(holdings) victim) (bool, error) {
 	case b == nil:
 		s.mu.Unlock()
 		return false, nil
-	case v.of == s.Current && b.Snapshot == nil && b.To > s.committed:
+	case v.of == s.Current && b.Snapshot == nil && b.To > s.committed,
+		careful && !s.mayDelete():
 		// Recovery could not tell this gap from a lost write, unless a manifest covers it.
-		s.mu.Unlock()
+		s.space.deleting = true
+		closing := s.space.closing
+		if s.mu.Unlock(); closing {
+			return false, ErrClosed
+		}
 		return true, s.checkpoint()
 	}
+	s.space.deleting = false
 	inService := s.Current.newest()
 	v.of.remove(v.blob)
 	v.blob.gone, s.changed = true, true
@@ -143,7 +174,7 @@ func (s *Store) evict(choose func(holdings) victim) (bool, error) {
 
 // holdings needs mu.
 func (s *Store) holdings() holdings {
-	h := holdings{current: s.Current, previous: s.Previous, asides: s.asides, budget: s.budget(0)}
+	h := holdings{current: s.Current, previous: s.Previous, asides: s.asides, tailSerial: s.TailSerial, budget: s.budget(0)}
 	h.pinned = func(b *blob) bool {
 		for r := range s.readers {
 			if r.needs(b) {
@@ -159,9 +190,11 @@ func (s *Store) holdings() holdings {
 }
 
 // trim deletes spare files until there is headroom, so that appends seldom must.
-func (s *Store) trim(headroom int64) {
+func (s *Store) trim(headroom int64) { s.trimUrgently(headroom, func(error) bool { return false }) }
+
+func (s *Store) trimUrgently(headroom int64, urgent func(error) bool) {
 	for {
-		evicted, err := s.evict(func(h holdings) victim {
+		evicted, err := s.evict(urgent, func(h holdings) victim {
 			if s.space.used+s.space.overhead+headroom <= h.budget {
 				return h.useless()
 			}
@@ -197,8 +230,10 @@ func (s *Store) nudge() {
 
 // regainRoom frees what it can on a full volume.
 func (s *Store) regainRoom() error {
-	s.measure()
-	s.trim(minFree)
+	if s.measure() >= minFree {
+		return nil
+	}
+	s.trimUrgently(minFree, func(error) bool { return true })
 	if free := s.measure(); free < minFree {
 		return fmt.Errorf("the volume of %s has %d bytes free: %w", s.dir, free, syscall.ENOSPC)
 	}

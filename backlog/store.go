@@ -82,7 +82,11 @@ type Store struct {
 	// nothing past synced is believed to be on disk.
 	failure    error
 	syncFailed bool
-	counters   Counters
+	// inherited says that all past synced was read from the disk at start-up. No
+	// failed fsync can lose that, and the last process may have acknowledged it.
+	inherited bool
+	closed    bool
+	counters  Counters
 
 	wake chan struct{}
 	stop context.CancelFunc
@@ -119,6 +123,8 @@ func (s *Store) open() (err error) {
 		if err := os.MkdirAll(s.dir, 0o700); err != nil {
 			return err
 		}
+		// A new folder's own name must be durable too. We may not be allowed to read its parent.
+		_ = vfs.Dir(filepath.Join(s.dir, "..")).SyncDir()
 		s.fs = vfs.Dir(s.dir)
 	}
 	// Before the lock file is made, so that a newer store is left as it was.
@@ -140,6 +146,11 @@ func (s *Store) Close() error {
 	s.space.closing = true
 	s.mu.Unlock()
 	err := s.mend()
+	s.commitMu.Lock()
+	s.mu.Lock()
+	s.closed, s.failure = true, ErrClosed
+	s.mu.Unlock()
+	s.commitMu.Unlock()
 
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()

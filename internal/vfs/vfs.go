@@ -128,19 +128,23 @@ func Exhausted(err error) bool {
 // Full reports whether err says that the volume has no room.
 func Full(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
 
-// Uncached is dir, except that Open first drops the file's clean pages from the
-// cache. After a failed fsync, those hold bytes that the disk does not.
+// Uncached is dir, except that Open fsyncs the file and drops it from the cache,
+// so that reads show what the disk has. After a failed fsync the cache has more.
 func Uncached(dir FS) FS { return uncached{dir} }
 
 type uncached struct{ FS }
 
 func (u uncached) Open(name string) (File, error) {
 	f, err := u.FS.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	_ = f.Sync() // reading will show what it has lost
 	switch f := f.(type) {
 	case *os.File:
 		uncache(f)
 	case interface{ Uncache() }:
 		f.Uncache()
 	}
-	return f, err
+	return f, nil
 }

@@ -3,7 +3,7 @@
 package faultfs
 
 import (
-	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"maps"
@@ -45,7 +45,7 @@ type Hook func(Call) error
 
 // ErrShort, from a Hook, has a Write store half of what it would add to the
 // file, and then fail for lack of room.
-var ErrShort = errors.Join(io.ErrShortWrite, syscall.ENOSPC)
+var ErrShort = fmt.Errorf("%w: %w", io.ErrShortWrite, syscall.ENOSPC)
 
 // FS is one folder on a volume of its own.
 type FS struct {
