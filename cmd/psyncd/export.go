@@ -35,7 +35,7 @@ type exportCmd struct {
 }
 
 func (*exportCmd) Help() string {
-	return `The file holds no half transaction. Redis 4.0 or later loads it from an otherwise empty folder.
+	return `The file holds no half transaction. A server of the origin's version (4.0 at least) or a later one loads it from an otherwise empty folder.
 
 A TIME is "2026-03-14 15:09:26", 2026-03-14T15:09:26.535Z, 15:09, "yesterday 15:09", "10m ago" or Unix seconds. Without a zone it is local.
 

@@ -230,7 +230,8 @@ func TestRestoreAroundDamage(t *testing.T) {
 	relayWantText(t, "the refusal", refusal, filepath.Base(segment), "--offset ")
 	restoreTo(t, dir, "--offset", strings.Fields(refusal[strings.LastIndex(refusal, "--offset "):])[1])
 	relayWant(t, "the digest before the damage", restoreTo(t, dir, "--offset", early.offset).Digest(), early.digest)
-	relayWantText(t, "the log", wantRun(t, 3, "log", "--dir", dir).Output(), "SET early 1", filepath.Base(segment))
+	relayWantText(t, "the log", wantRun(t, 3, "log", "--dir", dir).Output(), "SET early 1", filepath.Base(segment), "--from")
+	wantLogged(t, dir, "db0 SET late 1", "--from", fmt.Sprint(c.origin.Offset()-100), "--key", "late")
 }
 
 // The stream outgrows the budget several times, while the start of the window stays restorable.

@@ -96,7 +96,9 @@ func (l *lister) run(ctx context.Context, s Store, a *backlog.Archive) error {
 	}
 	defer cursor.Close()
 	commands := &stream{ctx: ctx, src: cursor, offset: start}
-	if err := atEnd(l.list(commands, db)); err != nil {
+	if err := atEnd(l.list(commands, db)); errors.As(err, new(*backlog.Damage)) {
+		return fmt.Errorf("the list ends at offset %d; --from or --since can start further on: %w", commands.offset, err)
+	} else if err != nil {
 		return err
 	}
 	return l.hidden(a, h, start, commands.offset)
