@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 
 	"github.com/psyncd/psyncd/internal/vfs"
@@ -27,11 +28,14 @@ func (s *Store) Fork(at replstream.Position) error {
 // written under it, so Readers end where the stream ends now.
 func (s *Store) switchID(at replstream.Position) {
 	end := s.Current.End.Offset
-	s.Current.fork(at.ID, at.Offset)
+	dropped := s.Current.fork(at.ID, at.Offset)
+	s.doom(dropped)
 	for r := range s.readers {
 		r.limit.Store(min(r.limit.Load(), int64(end)))
 	}
-	s.stopReaders(ErrNewID, func(r *Reader) bool { return r.snapshot == nil && r.Offset() >= end })
+	s.stopReaders(ErrNewID, func(r *Reader) bool {
+		return (r.snapshot == nil && r.Offset() >= end) || slices.Contains(dropped, r.snapshot)
+	})
 }
 
 // ErrCannotRewind marks a Rewind that changed nothing and would fail again.

@@ -107,15 +107,32 @@ func (g *generation) segmentAfter(offset Offset) *blob {
 }
 
 // fork makes id the current one; all others end at offset or before.
-func (g *generation) fork(id replstream.ID, offset Offset) {
+//
+// A master that was promoted at offset says database 0 in its snapshots until
+// it has sent a SELECT. The new stream may be its ancestor's, which goes on
+// without one. So that master's id ends a byte earlier, and such snapshots are
+// dropped and returned.
+func (g *generation) fork(id replstream.ID, offset Offset) (dropped []*blob) {
 	// A new slice, since Histories that were handed out share the old one.
 	var earlier []replstream.Position
-	for _, p := range append(slices.Clone(g.Earlier), replstream.Position{ID: g.ID, Offset: offset}) {
-		if p.Offset = min(p.Offset, offset); p.ID != id && p.Offset >= g.Start {
+	last := offset
+	for _, p := range append(slices.Clone(g.Earlier), replstream.Position{ID: g.ID, Offset: noLimit}) {
+		forkedHere := p.Offset == offset
+		if p.Offset = min(p.Offset, last); p.ID != id && p.Offset >= g.Start {
 			earlier = append(earlier, p)
+		}
+		if forkedHere && (g.End.DB != 0 || offset > g.End.Offset) {
+			last = offset - 1
 		}
 	}
 	g.ID, g.Earlier = id, earlier
+	for _, b := range g.Snapshots {
+		if last < offset && b.Snapshot.Offset == offset && b.Snapshot.DB != g.End.DB {
+			g.remove(b)
+			dropped = append(dropped, b)
+		}
+	}
+	return dropped
 }
 
 // cut ends the generation at a boundary and returns the blobs that lie past it.

@@ -99,9 +99,10 @@ func (m *machine) Refresh(t *rapid.T) {
 
 func (m *machine) Fork(t *rapid.T) {
 	old := m.want
+	forkedHere := slices.ContainsFunc(m.settled.Earlier, func(p replstream.Position) bool { return p.Offset == old.Offset })
 	m.run(failover(draw(t, "ahead", 0, 2)))
 	m.newID()
-	m.expect(m.settled.Holds(old), "%v is no longer held", old)
+	m.expect(m.settled.Holds(old) || forkedHere, "%v is no longer held", old)
 }
 
 func (m *machine) Rewind(t *rapid.T) {

@@ -170,6 +170,32 @@ func TestRewindOnlyToABoundary(t *testing.T) {
 	tr.expect(tr.s.Fork(replstream.Position{ID: replstream.NewID(), Offset: unit}) != nil, "it forked before its end")
 }
 
+// B is promoted from A and gives a snapshot before its first SELECT. Then the
+// stream goes on as A's, in the database that A had selected.
+func TestGoingBackToAnAncestorKeepsTheDatabase(t *testing.T) {
+	for _, db := range []int{0, 3} {
+		for _, rewound := range []bool{false, true} {
+			tr := newTrial(t, smallStore).run(fullSync(1000, 50))
+			tr.must(tr.s.Append(replstream.AppendRequest(nil, "SELECT", fmt.Sprint(db)), db))
+			a := tr.s.position()
+			b := replstream.Position{ID: replstream.NewID(), Offset: a.Offset}
+			tr.must(tr.s.Fork(b), tr.receive(b, 0, 50, (*Incoming).Add))
+			loading, err := tr.s.Full(true)
+			tr.must(err)
+			if rewound {
+				tr.must(tr.s.Append(replstream.AppendRequest(nil, "SELECT", "0"), 0))
+				_, err = tr.s.Rewind(a)
+			} else {
+				err = tr.s.Fork(a)
+			}
+			tr.must(err)
+			st, right := tr.s.State(), db == 0
+			tr.expect(st.Holds(a) && st.Holds(b) == right && (st.Snapshot.Offset == a.Offset) == right && (loading.Err() == nil) == right,
+				"db %d, rewound %v: %+v with a snapshot at %d", db, rewound, st.History, st.Snapshot.Offset)
+		}
+	}
+}
+
 func appendAndFlush(s *Store, p []byte) {
 	if err := s.Append(p, 0); err != nil {
 		panic(err)
