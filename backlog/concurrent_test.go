@@ -113,7 +113,7 @@ func TestRaceForRoomFailsNoAppend(t *testing.T) {
 		return nil
 	}
 	tr.must(alongside(func() (err error) {
-		for i := 0; i < 1500 && err == nil; i++ {
+		for i := 0; i < 5000 && err == nil; i++ {
 			err = feed(1, 1000)(tr)
 		}
 		return err

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 
 	"github.com/psyncd/psyncd/internal/vfs/faultfs"
+	"github.com/psyncd/psyncd/replstream"
 )
 
 // scenario is one of the store's jobs, with the steps that lead up to it.
@@ -16,8 +17,10 @@ type scenario struct {
 	name        string
 	fsync       Fsync
 	setup, test []step
-	// deletes says that the test must cost the oldest segment.
-	deletes bool
+	// deletes is the end of a file's name that the test must delete.
+	deletes string
+	// saves says that a new id must come with a file of abandoned writes.
+	saves bool
 }
 
 var (
@@ -36,10 +39,10 @@ var scenarios = []scenario{
 	{name: "replace", setup: threeSegments, test: []step{fullSync(1100, 200), feed(1, 10), doSync}},
 	{name: "refresh", setup: threeSegments, test: []step{refresh(1, 200), feed(1, 10)}},
 	{name: "fork", setup: threeSegments, test: []step{failover(0), feed(1, 10), failover(2), feed(3, 10), doSync}},
-	{name: "rewind", setup: append(slices.Clip(threeSegments), refresh(0, 200)), test: []step{rewind(6), feed(1, 10), doSync}},
-	{name: "trim", setup: nearlyFull, deletes: true, test: []step{feed(1, 2100), refresh(0, 2500), doTrim, feed(1, 10)}},
-	{name: "outgrow", setup: nearlyFull, deletes: true, test: append(times(5, feed(1, 2100)), doTrim)},
-	{name: "delete replaced", setup: append(slices.Clip(nearlyFull), fullSync(50, 200)), test: append(times(3, feed(1, 2100)), doTrim)},
+	{name: "rewind", saves: true, setup: append(slices.Clip(threeSegments), refresh(0, 200)), test: []step{rewind(6), feed(1, 10), doSync}},
+	{name: "trim", setup: nearlyFull, deletes: "1000-2.seg", test: []step{feed(1, 2100), refresh(0, 2500), doTrim, feed(1, 10)}},
+	{name: "outgrow", setup: nearlyFull, deletes: "1000-2.seg", test: append(times(5, feed(1, 2100)), doTrim)},
+	{name: "delete replaced", deletes: "-8.seg", setup: append(slices.Clip(nearlyFull), fullSync(50, 200)), test: append(times(3, feed(1, 2100)), doTrim)},
 }
 
 func (sc scenario) prepare(t *testing.T) *trial {
@@ -68,6 +71,8 @@ type crasher struct {
 	seed           maphash.Seed
 	seen           map[uint64]bool
 	steps, crashes uint64
+	// abandons is an id that is left by a rewind.
+	abandons replstream.ID
 }
 
 func newCrasher(tr *trial) *crasher {
@@ -102,6 +107,8 @@ func (c *crasher) crash(when string) {
 		}
 		after := c.survives(image, loss, when)
 		image.SetHook(nil)
+		after.expect(c.abandons == "" || after.settled.ID == c.abandons || len(after.files(abandonSuffix)) == 1,
+			"%s, %s: the abandoned writes are lost", loss, when)
 		if after.settled.ID != "" && (loss == faultfs.Kill || loss == faultfs.Tear) {
 			// What recovery has taken over is durable, and the stream goes on from it.
 			after.run(feed(1, 10), doSync).accounted()
@@ -142,10 +149,12 @@ func (c *crasher) run(steps ...step) {
 func TestCrashAtEveryStep(t *testing.T) {
 	eachScenario(t, func(t *testing.T, sc scenario) {
 		c := newCrasher(sc.prepare(t))
-		before := c.files(segmentSuffix)
+		if sc.saves {
+			c.abandons = c.settled.ID
+		}
+		doomed := len(c.files(sc.deletes))
 		c.run(sc.test...)
-		c.expect(!sc.deletes || c.settled.Start > 1000, "nothing was deleted")
-		c.expect(sc.name != "delete replaced" || !slices.Contains(c.files(segmentSuffix), before[len(before)-1]), "nothing was deleted")
+		c.expect(sc.deletes == "" || (doomed == 1 && len(c.files(sc.deletes)) == 0), "%s was not deleted", sc.deletes)
 		c.close()
 		c.crash("after Close")
 		c.expect(c.s.State().Synced == c.settled.End, "Close left something unsynced")

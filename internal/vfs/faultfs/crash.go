@@ -18,8 +18,9 @@ const (
 	// LoseData keeps the changes of the folder, and LoseNames those of the files.
 	LoseData  Loss = "lose data"
 	LoseNames Loss = "lose names"
-	// KeepRemovals is LoseAll, except that files are deleted.
+	// KeepRemovals and KeepRenames are LoseAll, except for that kind of change.
 	KeepRemovals Loss = "keep removals"
+	KeepRenames  Loss = "keep renames"
 	// Tear keeps, drops, cuts or garbles each write, picks a size for each file,
 	// and keeps the folder's changes up to some point, as a journal does.
 	Tear Loss = "tear"
@@ -28,7 +29,7 @@ const (
 )
 
 // Losses lists them all.
-var Losses = []Loss{Kill, LoseAll, LoseData, LoseNames, KeepRemovals, Tear, Scramble}
+var Losses = []Loss{Kill, LoseAll, LoseData, LoseNames, KeepRemovals, KeepRenames, Tear, Scramble}
 
 // Crash returns the folder that a crash at this moment would leave, unlocked
 // and without a Hook. The original goes on, so a Hook can crash it at every step.
@@ -51,7 +52,7 @@ func (d *FS) Crash(loss Loss, seed uint64) *FS {
 	after.names = maps.Clone(after.durable)
 	journalled := rng.IntN(len(d.pending) + 1)
 	for i, r := range d.pending {
-		if loss == Kill || loss == LoseData || (loss == KeepRemovals && r.to == "") ||
+		if loss == Kill || loss == LoseData || (loss == KeepRemovals && r.to == "") || (loss == KeepRenames && r.from != "" && r.to != "") ||
 			(loss == Tear && i < journalled) || (loss == Scramble && rng.IntN(2) == 0) {
 			_ = after.relink(r.from, r.to, survivor(r.file)) // fails only without a file
 		}

@@ -82,6 +82,11 @@ func TestCrashLosesOnlyWhatWasNotSynced(t *testing.T) {
 			t.Errorf("%s left %s, want %s", loss, got, want)
 		}
 	}
+	renamed := d.Crash(Kill, 0)
+	must(t, renamed.Rename("a", "b"))
+	if got := show(renamed.Crash(KeepRenames, 0)); got != "map[b:safe old:o]" {
+		t.Errorf("%s left %s", KeepRenames, got)
+	}
 	if got := show(d.Crash(Kill, 0).Crash(LoseAll, 0)); got != "map[a:safe old:o]" {
 		t.Errorf("a kill made something durable: %s", got)
 	}
