@@ -28,6 +28,8 @@ type Config struct {
 	// applications. Both are plain TCP; the Server adds TLS and closes them.
 	Listener       net.Listener
 	ClientListener net.Listener
+	// GuardTunnels passes applications only to an origin that asks them for a password.
+	GuardTunnels bool
 	// MaxClients bounds the connections on each listener.
 	MaxClients int
 

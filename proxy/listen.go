@@ -5,11 +5,13 @@ import (
 	"crypto/tls"
 	"errors"
 	"io"
+	"math"
 	"net"
 	"sync"
 	"syscall"
 	"time"
 
+	"github.com/psyncd/psyncd/proxy/internal/policy"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -22,10 +24,8 @@ var (
 
 const (
 	longestHandshake = 30 * time.Second
-	// maxRefusals bounds the connections that are being told that there are too many.
-	maxRefusals  = 64
-	acceptRetry  = 50 * time.Millisecond
-	refusalGrace = 2 * time.Second
+	acceptRetry      = 50 * time.Millisecond
+	refusalGrace     = 2 * time.Second
 )
 
 // Why a connection was rejected.
@@ -35,18 +35,31 @@ const (
 	rejectedTLS        = "tls"
 	rejectedHTTP       = "http"
 	rejectedProtocol   = "protocol"
+	rejectedOpenOrigin = "open_origin"
 	rejectedTimeout    = "handshake_timeout"
 )
 
 func (s *Server) handshakeTime() time.Duration { return min(longestHandshake, s.cfg.ReplTimeout) }
 
+func (s *Server) connectionRoom() policy.Room {
+	limit := syscall.Rlimit{Cur: math.MaxInt32}
+	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // without it, --max-clients stands
+	files, front := int(min(limit.Cur, math.MaxInt32)), s.cfg.ClientListener != nil
+	room := policy.Connections(s.cfg.MaxClients, files, front)
+	if room.Listener < s.cfg.MaxClients || (front && room.ClientListener < s.cfg.MaxClients) {
+		s.log.Warn().Int("open_files", files).Int("listen", room.Listener).Int("client_listen", room.ClientListener).
+			Msg("the limit on open files allows fewer connections than --max-clients")
+	}
+	return room
+}
+
 // accept serves ln until ctx ends, and returns when all its connections have.
-func (s *Server) accept(ctx context.Context, ln net.Listener, serve func(context.Context, net.Conn)) {
+func (s *Server) accept(ctx context.Context, ln net.Listener, most, refusals int, serve func(context.Context, net.Conn)) {
 	var conns sync.WaitGroup
 	defer conns.Wait()
 	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
 	defer func() { _ = ln.Close() }()
-	serving, refusing := make(chan struct{}, s.cfg.MaxClients), make(chan struct{}, maxRefusals)
+	serving, refusing := make(chan struct{}, most), make(chan struct{}, refusals)
 	for {
 		conn, err := ln.Accept()
 		if errors.Is(err, net.ErrClosed) {

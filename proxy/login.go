@@ -34,12 +34,12 @@ func (c *session) login(args []string) error {
 	case len(args) == 1:
 		args = []string{"default", args[0]}
 	}
-	if err := c.s.throttle.Wait(c.ctx, remote); err != nil {
+	if err := c.throttle.Wait(c.ctx, remote); err != nil {
 		return fmt.Errorf("ERR %w", err)
 	}
 	rights, ok := users.Check(args[0], args[1])
 	if !ok {
-		c.s.throttle.Failed(remote)
+		c.throttle.Failed(remote)
 		// The name stays out of the log: people type passwords there.
 		if n := c.s.journal.AuthFailures.Add(1); n <= 10 || n&(n-1) == 0 {
 			c.s.log.Warn().Str("remote", remote.String()).Int64("so_far", n).Msg("wrong user or password")

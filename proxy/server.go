@@ -38,11 +38,12 @@ type Server struct {
 	incoming  transfers
 	hellos    hellos
 	throttle  auth.Throttle
+	front     front
 
 	// changed fires when the link, the history or the snapshot has changed.
-	changed              signal
-	connections, tunnels atomic.Int64
-	lastConnID           atomic.Uint64
+	changed     signal
+	connections atomic.Int64
+	lastConnID  atomic.Uint64
 }
 
 // New opens the store. Run must follow, and closes it.
@@ -80,9 +81,10 @@ func (s *Server) Run(ctx context.Context) error {
 	jobs.Go(func() { s.link.run(ctx) })
 	jobs.Go(func() { s.refresher.run(ctx) })
 	jobs.Go(func() { s.watchReplicas(ctx) })
-	jobs.Go(func() { s.accept(ctx, s.cfg.Listener, s.serveSession) })
+	room := s.connectionRoom()
+	jobs.Go(func() { s.accept(ctx, s.cfg.Listener, room.Listener, room.Refusals, s.serveSession) })
 	if s.cfg.ClientListener != nil {
-		jobs.Go(func() { s.accept(ctx, s.cfg.ClientListener, s.serveClient) })
+		jobs.Go(func() { s.accept(ctx, s.cfg.ClientListener, room.ClientListener, room.Refusals, s.serveClient) })
 	}
 	jobs.Wait()
 	if err := s.store.Close(); err != nil {

@@ -37,9 +37,10 @@ type session struct {
 	out     []byte
 	resp3   bool
 
-	user   string
-	rights auth.Rights
-	offer  replstream.Offer
+	throttle *auth.Throttle
+	user     string
+	rights   auth.Rights
+	offer    replstream.Offer
 	// toldChain is the chain that a psyncd was given in its handshake.
 	toldChain []string
 	// handshakeBy is when it must have logged in, or have sent PSYNC after REPLCONF.
@@ -54,7 +55,7 @@ type session struct {
 func (s *Server) newSession(ctx context.Context, conn net.Conn) *session {
 	return &session{
 		s: s, ctx: ctx, id: s.lastConnID.Add(1), conn: conn, r: bufio.NewReaderSize(conn, sessionBuffer),
-		handshakeBy: time.Now().Add(s.handshakeTime()),
+		throttle: &s.throttle, handshakeBy: time.Now().Add(s.handshakeTime()),
 	}
 }
 
@@ -95,6 +96,9 @@ func (c *session) may() auth.Rights {
 // read waits for a request for as long as the session may idle, and then for a
 // bounded time for the rest of it.
 func (c *session) read() ([]string, error) {
+	if !c.handshakeBy.IsZero() && time.Now().After(c.handshakeBy) {
+		return nil, os.ErrDeadlineExceeded // which a request in the buffer would never meet
+	}
 	_ = c.conn.SetReadDeadline(c.handshakeBy)
 	if _, err := c.r.Peek(1); err != nil {
 		return nil, err

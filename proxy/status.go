@@ -43,7 +43,7 @@ func (s *Server) quickStatus() status.Status {
 		Backlog:  backlogStatus(state),
 		Disk:     status.Disk{Used: state.Used, Budget: state.Budget, Failure: errorText(state.Failure), Pins: state.Readers, Previous: state.Previous},
 		Replicas: []status.Replica{}, Incoming: s.incoming.status(),
-		Connections: int(s.connections.Load()), Tunnels: int(s.tunnels.Load()),
+		Connections: int(s.connections.Load()), Tunnels: int(s.front.tunnels.Load()),
 	}
 	if s.cfg.ClientListener != nil {
 		st.ClientListen = s.cfg.ClientListener.Addr().String()

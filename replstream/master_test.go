@@ -63,6 +63,7 @@ func TestFailuresNameTheCauseAndNoSecret(t *testing.T) {
 		{auth, "-NOAUTH\r\n-WRONGPASS invalid\r\n", ErrRefused, "wrong password"},
 		{auth, "+PONG\r\n-ERR Client sent AUTH, but no password is set\r\n", ErrRefused, "has no password"},
 		{auth, "+PONG\r\n-ERR unknown command `AUTH`, with args beginning with: `hunter2`\r\n", ErrRefused, "AUTH"},
+		{Greeting{Password: "master"}, "+PONG\r\n+OK\r\n+OK\r\n-NOMASTERLINK later\r\n", ErrNotReady, "NOMASTERLINK"},
 		{renamed, greeted + "-ERR unknown command 'Zx9Secret'\r\n", ErrRefused, "configured name"},
 		{renamed, greeted + "-ERR 'zx9secret' is switched off\r\n", ErrRefused, "switched off"},
 		{renamed, greeted, io.EOF, "PSYNC"},

@@ -36,6 +36,10 @@ func (m *Master) syncRefusal(reply string) error {
 // refusal turns an unwanted reply into an error that holds no secret.
 func (m *Master) refusal(command, reply string) error {
 	reply, _, _ = strings.Cut(reply, ", with args beginning")
+	if hasPrefix(reply, "-LOADING", "-NOMASTERLINK", "-MASTERDOWN", "-BUSY", "-ERR Can't SYNC while") {
+		// These quote no argument, and a gap in a known text would spell the secret.
+		return fmt.Errorf("%w: %.200q", ErrNotReady, reply)
+	}
 	for _, secret := range []string{m.greeting.Password, m.greeting.PSYNCCommand} {
 		if secret == "" {
 			continue
@@ -48,9 +52,6 @@ func (m *Master) refusal(command, reply string) error {
 			continue
 		}
 		reply = pattern.ReplaceAllLiteralString(reply, "***")
-	}
-	if hasPrefix(reply, "-LOADING", "-NOMASTERLINK", "-MASTERDOWN", "-BUSY", "-ERR Can't SYNC while") {
-		return fmt.Errorf("%w: %.200q", ErrNotReady, reply)
 	}
 	return fmt.Errorf("%w %s: %.200q", ErrRefused, command, reply)
 }

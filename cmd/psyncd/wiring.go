@@ -82,6 +82,7 @@ func (w *wiring) proxyConfig() proxy.Config {
 		Compress:        w.Compress,
 		AnnounceIP:      w.AnnounceIP,
 		AnnouncePort:    w.AnnouncePort,
+		GuardTunnels:    w.OriginGuardsClients(),
 		MaxClients:      w.MaxClients,
 		Dir:             w.Dir,
 		MaxDisk:         w.MaxDisk,

@@ -4,7 +4,10 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
+	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"unicode"
@@ -52,9 +55,6 @@ func (p *parser) access(f *Flags, upstream upstreamURL) Access {
 	a.UpstreamTLS, a.TunnelTLS = p.upstreamTLS(f, upstream)
 	a.ListenerTLS = p.listenerTLS(f)
 	a.Users = p.users(f).Inherit(a.Username, a.Password)
-	if f.UsersFile.given() && !a.Users.Required() && len(p.errs) == 0 {
-		p.failf(f.UsersFile, "%s names no user, which would let everyone in", f.UsersFile.path())
-	}
 	return a
 }
 
@@ -86,8 +86,25 @@ func (p *parser) secret(s Text) string {
 		return s.text()
 	}
 	secret, err := readSecret(s.path())
-	p.ok(s, err)
+	p.ok(s, hidePath(err))
 	return secret
+}
+
+// hidePath keeps a secret that was given in place of its file's path out of the error.
+func hidePath(err error) error {
+	var failed *fs.PathError
+	if !errors.As(err, &failed) {
+		return err
+	}
+	if _, err := os.Lstat(failed.Path); err == nil {
+		return failed
+	}
+	if dir, _ := filepath.Split(failed.Path); len(dir) > 1 {
+		if _, err := os.Stat(dir); err == nil {
+			return failed
+		}
+	}
+	return fmt.Errorf("%w; this setting takes the path of a file", failed.Err)
 }
 
 func (p *parser) users(f *Flags) *auth.Users {
@@ -107,7 +124,10 @@ func (p *parser) users(f *Flags) *auth.Users {
 	}
 	if f.UsersFile.given() {
 		fromFile, err := readUsers(f.UsersFile.path())
-		p.ok(f.UsersFile, err)
+		// A write that failed leaves an empty file, and others would be let in.
+		if p.ok(f.UsersFile, hidePath(err)) && len(fromFile) == 0 {
+			p.failf(f.UsersFile, "%s names no user; add one, or remove the setting", f.UsersFile.path())
+		}
 		list = append(list, fromFile...)
 	}
 	users, err := auth.NewUsers(list...)
@@ -168,7 +188,7 @@ func readUsers(path string) ([]auth.User, error) {
 
 // checkExposure refuses access settings that would open c's Redis listeners to the network.
 func (c *Config) checkExposure(a Access) error {
-	if c.AllowUnauthenticated || (a.ListenerTLS != nil && a.ListenerTLS.ClientAuth == tls.RequireAndVerifyClientCert) {
+	if c.AllowUnauthenticated || a.checksCertificates() {
 		return nil
 	}
 	if offLoopback(c.Listen) && !a.Users.Required() {
@@ -182,6 +202,30 @@ func (c *Config) checkExposure(a Access) error {
 			c.resolved.ClientListen.where, c.ClientListen)
 	}
 	return nil
+}
+
+// OriginGuardsClients reports whether only the origin's password keeps strangers from the client listener.
+func (c *Config) OriginGuardsClients() bool {
+	return offLoopback(c.ClientListen) && !c.AllowUnauthenticated && !c.Access.checksCertificates()
+}
+
+func (a Access) checksCertificates() bool {
+	return a.ListenerTLS != nil && a.ListenerTLS.ClientAuth == tls.RequireAndVerifyClientCert
+}
+
+// lostIn names a protection that next would turn off, as an emptied or cut file does.
+func (a Access) lostIn(next Access) string {
+	switch {
+	case a.Users.Required() && !next.Users.Required():
+		return "passwords"
+	case a.ListenerTLS != nil && next.ListenerTLS == nil:
+		return "TLS on the listeners"
+	case a.checksCertificates() && !next.checksCertificates():
+		return "client certificates"
+	case a.UpstreamTLS != nil && next.UpstreamTLS == nil:
+		return "TLS to the upstream"
+	}
+	return ""
 }
 
 func offLoopback(addr *net.TCPAddr) bool { return addr != nil && !addr.IP.IsLoopback() }

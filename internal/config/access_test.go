@@ -3,6 +3,7 @@ package config
 import (
 	"crypto/sha256"
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/psyncd/psyncd/internal/auth"
@@ -72,7 +73,35 @@ func TestBadUsers(t *testing.T) {
 		args("--users-file", writeFile(t, "# users\n"+line)).refused(t, "line 2", cause)
 	}
 	args("--users-file", writeFile(t, "# nobody\n")).refused(t, "names no user")
+	args("--users-file", writeFile(t, ""), "--upstream-password=pw").refused(t, "names no user")
 	args("--requirepass", secret, "--user=default:replica:x").refused(t, "different roles")
+}
+
+func TestASecretInPlaceOfItsFileIsNotShown(t *testing.T) {
+	for _, flag := range []string{"--upstream-password-file", "--requirepass-file", "--users-file"} {
+		args(flag, secret).refused(t, flag, "path of a file")
+		args(flag, "a/"+secret).refused(t, flag, "path of a file")
+		missing := writeFile(t, "") + "-misspelt"
+		args(flag, missing).refused(t, flag, missing)
+	}
+}
+
+func TestAReloadNeverTurnsProtectionOff(t *testing.T) {
+	certs := rig.NewCerts(t)
+	lines := []string{
+		"upstream: 6379", "requirepass: pw", "tls-cert: " + certs.Cert + "\ntls-key: " + certs.Key,
+		"tls-client-ca: " + certs.CA, "upstream-tls-ca: " + certs.CA,
+	}
+	path := writeFile(t, lines[0])
+	c := args("--config", path).must(t)
+	for i, protection := range []string{"passwords", "TLS on the listeners", "client certificates", "TLS to the upstream"} {
+		rewrite(t, path, strings.Join(lines[:i+2], "\n"))
+		_, _, err := c.Reload()
+		equal(t, "turning on "+protection, err, nil)
+		rewrite(t, path, strings.Join(lines[:i+1], "\n"))
+		_, _, err = c.Reload()
+		equal(t, "a file that is cut", fmt.Sprint(err), "turning off "+protection+" needs a restart")
+	}
 }
 
 func TestOpenListenersNeedAuthentication(t *testing.T) {
@@ -89,7 +118,8 @@ func TestOpenListenersNeedAuthentication(t *testing.T) {
 		with(":7000", serverTLS...).refused(t, "--allow-unauthenticated")
 		with(":7000", append(serverTLS, "--tls-client-ca", certs.CA)...).must(t)
 		with(":7000", "--allow-unauthenticated").must(t)
-		with(":7000", "--upstream-password=pw").must(t)
+		guarded := with(":7000", "--upstream-password=pw").must(t).OriginGuardsClients()
+		equal(t, flag+" relies on the origin's password", guarded, flag == "--client-listen")
 	}
 	args("--listen=:7000", "--user=edge:replica:pw").must(t)
 	args("--client-listen=:7000", "--requirepass=pw").refused(t, "upstream that has no password")

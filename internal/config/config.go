@@ -53,7 +53,8 @@ type Config struct {
 
 	flags    Flags // as given, for Reload
 	environ  []string
-	resolved Flags // with the environment, the file and the defaults
+	resolved Flags  // with the environment, the file and the defaults
+	inForce  Access // as of the last Reload
 }
 
 // Load combines flags, environ (as from os.Environ) and the file that they
@@ -66,6 +67,7 @@ func Load(flags Flags, environ []string) (*Config, error) {
 	if err := c.checkExposure(c.Access); err != nil {
 		return nil, err
 	}
+	c.inForce = c.Access
 	return c, nil
 }
 
@@ -84,7 +86,10 @@ func (c *Config) Reload() (_ Access, warnings []string, _ error) {
 	if err := c.checkExposure(next.Access); err != nil {
 		return Access{}, nil, err
 	}
-	warnings = next.Warnings
+	if lost := c.inForce.lostIn(next.Access); lost != "" {
+		return Access{}, nil, fmt.Errorf("turning off %s needs a restart", lost)
+	}
+	c.inForce, warnings = next.Access, next.Warnings
 	before, after := c.resolved, next.resolved
 	old := before.settings()
 	for i, s := range after.settings() {

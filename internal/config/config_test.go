@@ -79,7 +79,7 @@ func (in input) refused(t *testing.T, parts ...string) {
 // outcome drops what records where the values came from.
 func outcome(c *Config) Config {
 	o := *c
-	o.flags, o.resolved, o.environ = Flags{}, Flags{}, nil
+	o.flags, o.resolved, o.environ, o.inForce = Flags{}, Flags{}, nil, Access{}
 	return o
 }
 

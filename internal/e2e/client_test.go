@@ -108,6 +108,9 @@ func TestClientPortKeepsPipelinesAndHalfClosesWhole(t *testing.T) {
 		"\r\n*2\r\n$4\r\nAUTH\r\n$6\r\nsesame\r\n*1\r\n$4\r\nPING\r\nQUIT\r\n",
 		"AUTH sesame\r\n*3\r\n$3\r\nSET\r\n$2\r\n/k\r\n$8\r\nHTTP/1.1\r\nQUIT\r\n",
 		"AUTH\r\n*1\r\n$x\r\n",
+		"*0\r\n$4\r\nAUTH\r\nQUIT\r\n",
+		"*-1\r\n$4\r\nPING\r\nQUIT\r\n",
+		"AUTH " + strings.Repeat("x", 8000) + "\r\nQUIT\r\n",
 	} {
 		var replies []string
 		for _, addr := range []string{origin.Addr, relay.ClientAddr} {
@@ -188,6 +191,32 @@ func TestTunnelsCloseWhenTheMasterChanges(t *testing.T) {
 	relayWant(t, "the old master's value", origin.Do("GET", "k"), any("old"))
 	rig.Converged(t, heir, relay, replica)
 	relayWant(t, "psyncd's full syncs", relay.Syncs().Full, 1)
+}
+
+func TestAnUpstreamThatIsOurOwnClientPortIsALoop(t *testing.T) {
+	t.Parallel()
+	relay := startFront(t, rig.PsyncdOptions{Upstream: rig.StartRedis(t).Addr})
+	repoint(t, relay, relay.ClientAddr)
+	relay.WaitLog("cannot sync", "replication loop")
+	relayWantText(t, "an application", dialRelayWire(t, relay.ClientAddr).ask("GET k"), "replication loop")
+	relayWant(t, "connections past the limit", relay.Status().Counters.Rejected["max_clients"], 0)
+}
+
+func TestApplicationsDoNotSlowReplicasLoginsWhileTheOriginIsAway(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t, "requirepass sesame")
+	relay := startFront(t, rig.PsyncdOptions{Upstream: rig.URL(origin.Addr, "", "sesame"), Password: "sesame"})
+	origin.Kill()
+	var apps []relayWire
+	for range 60 {
+		apps = append(apps, dialRelayWire(t, relay.ClientAddr))
+		apps[len(apps)-1].send("AUTH app known-to-the-origin\r\n")
+	}
+	relay.WaitStatus("logins are being slowed", func(s status.Status) bool { return s.Counters.AuthFailures >= 6 })
+	for range 10 {
+		relayWant(t, "a replica's login", dialRelayWire(t, relay.Addr).ask("AUTH sesame"), "+OK")
+	}
+	relayWantText(t, "an application's login", apps[0].line(), "-MASTERDOWN")
 }
 
 func TestAnIdleClientOutlivesTheHandshakeTime(t *testing.T) {

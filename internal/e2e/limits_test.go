@@ -30,6 +30,7 @@ func TestLimitsRefuseClearlyWhileReplicationGoesOn(t *testing.T) {
 		login + "*1\r\n$9223372036854775807\n": "larger than 262144 bytes",
 		"":                                     late,
 		"PING\r\n":                             late,
+		strings.Repeat("AUTH x\r\n", 500):      late,
 		login + "*2\r\n$4\r\nPI":               late,
 		login + "REPLCONF capa eof\r\n":        late,
 	} {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 	"strconv"
 	"syscall"
 	"testing"
@@ -121,4 +122,24 @@ func TestIPv6Everywhere(t *testing.T) {
 	rig.Converged(t, heir, relay, replica)
 	relayWant(t, "master_host", relay.Info()["master_host"], "::1")
 	relayWantText(t, "slave0", relay.Info()["slave0"], "ip=::1,")
+}
+
+func TestSentinelLookUpsUseTLSAndReloadedPasswords(t *testing.T) {
+	t.Parallel()
+	if !needRedis6(t) {
+		return
+	}
+	certs := rig.NewCerts(t)
+	origin := rig.StartRedisWith(t, rig.RedisOptions{TLS: certs})
+	sentinels := rig.StartSentinels(t, origin, 1)
+	sentinels.Nodes[0].Do("ACL", "SETUSER", "lookup", "on", ">new", "+@all")
+	password := filepath.Join(t.TempDir(), "password")
+	relayMust(t, os.WriteFile(password, []byte("old"), 0o600))
+	relay := rig.StartPsyncd(t, sentinels.URL(), append(upstreamTLS(certs), "--sentinel-user", "lookup", "--sentinel-password-file", password)...)
+	relay.WaitLog("cannot locate the master", "WRONGPASS")
+
+	relayMust(t, os.WriteFile(password, []byte("new"), 0o600))
+	relay.Signal(syscall.SIGHUP)
+	origin.Do("SET", "k", "v")
+	rig.Converged(t, origin, relay, rig.StartReplica(t, relay.Addr))
 }

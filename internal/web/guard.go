@@ -54,6 +54,8 @@ func (g *guard) reload() error {
 	switch old := g.current.Load(); {
 	case (old.tls == nil) != (next.tls == nil):
 		return errors.New("turning TLS on or off takes a restart")
+	case old.tls != nil && next.tls.ClientAuth < old.tls.ClientAuth:
+		return errors.New("relaxing client_auth_type takes a restart")
 	case old.users != nil && next.users == nil:
 		return errors.New("the file names no user; turning passwords off takes a restart")
 	}
