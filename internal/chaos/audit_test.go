@@ -57,8 +57,8 @@ func (r *run) openLedger() {
 
 // fullSyncs are those that the members served in a round.
 type fullSyncs struct {
-	// refused named a position, and fresh asked for a snapshot outright. Both are the top psyncd's.
-	refused, fresh int
+	// link and refresh went to the top psyncd, on its link and on a second connection.
+	link, refresh int
 	// stock went to other members.
 	stock int
 }
@@ -81,8 +81,8 @@ func (r *run) countFullSyncs() (total fullSyncs) {
 			logged += int64(n)
 			switch {
 			case peer == r.top.Addr:
-				total.refused += n - fresh[peer]
-				total.fresh += fresh[peer]
+				total.link += n - fresh[peer]
+				total.refresh += fresh[peer]
 			case slices.ContainsFunc(r.members, func(s *server) bool { return s.Addr == peer }):
 				total.stock += n
 			default:
@@ -94,6 +94,15 @@ func (r *run) countFullSyncs() (total fullSyncs) {
 			r.t.Fatalf("sync_full of %s grew by %d, but its log shows %d", member.name, grown, logged)
 		}
 		r.ledger.syncFull[member] = counted
+	}
+	// A link that names no position looks like a refresh to the master, and must not get by on a refresh's causes.
+	lines, _ := r.top.linesAfter(r.t, r.top.logRead)
+	admitted := len(slices.DeleteFunc(lines, func(line string) bool {
+		e := parseEntry(line)
+		return e.Side != "upstream" || e.Kind != "full"
+	}))
+	if hidden := min(admitted-total.link, total.refresh); hidden > 0 {
+		total.link, total.refresh = total.link+hidden, total.refresh-hidden
 	}
 	return total
 }
@@ -108,18 +117,17 @@ func (r *run) audit() {
 
 	resyncs, refreshes := f.resyncCauses(), r.refreshCauses()
 	if f.first {
-		refreshes = []string{"psyncd's first sync"}
+		resyncs = []string{"psyncd's first sync"}
 	}
-	// A psyncd that finds no way to rewind asks for a snapshot outright.
-	unused := r.charge(syncs.refused, resyncs, "resumptions that the master refused")
-	r.charge(syncs.fresh, append(refreshes, unused...), "snapshots that psyncd asked of the master")
+	r.charge(syncs.link, resyncs, "full syncs of psyncd's link")
+	r.charge(syncs.refresh, refreshes, "refreshes from the master")
 	l.byCause["a stock member's own, not psyncd's"] += syncs.stock
 
 	r.auditLeaves()
 	for _, p := range r.tiers() {
 		r.auditTier(p)
 	}
-	if syncs.refused > 0 || f.first {
+	if syncs.link > 0 {
 		l.floor = l.at.Offset
 	}
 	if snapshot := r.top.Status().Snapshot; snapshot != nil {
@@ -129,8 +137,8 @@ func (r *run) audit() {
 	}
 }
 
-// charge gives each of n full syncs a cause, and returns the causes that are left.
-func (r *run) charge(n int, causes []string, what string) (unused []string) {
+// charge gives each of n full syncs a cause.
+func (r *run) charge(n int, causes []string, what string) {
 	f := &r.round.facts
 	if retries := n - len(causes); retries > 0 {
 		if len(causes) == 0 || retries > f.breaks {
@@ -143,7 +151,6 @@ func (r *run) charge(n int, causes []string, what string) (unused []string) {
 	for _, cause := range causes[:n] {
 		r.ledger.byCause[cause]++
 	}
-	return causes[n:]
 }
 
 // auditLeaves checks that faults which lose no history cost no leaf a full sync.

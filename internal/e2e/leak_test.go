@@ -184,3 +184,23 @@ func TestLeakNothingAfterTenThousandReplicas(t *testing.T) {
 	wantLoads(t, 1, replica)
 	wantForks(t, origin, 2)
 }
+
+// An open segment keeps its room on the volume after the budget has deleted it.
+func TestLeakNoFullSegmentStaysOpenWithoutFsync(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t)
+	relay := rig.StartPsyncd(t, origin.Addr, "--pprof", "--fsync", "no", "--max-disk", "8mb")
+	relay.WaitLinkUp()
+	origin.Churn(1000)
+	rig.Converged(t, origin, relay)
+	relay.Do("PING")
+	base := relay.BaseFootprint()
+
+	for range 3 {
+		origin.Churn(2 << 20)
+		rig.Converged(t, origin, relay)
+		repoint(t, relay, rig.NewLink(t, origin.Addr).Addr) // writes the manifest before the store's own timer does
+		rig.Converged(t, origin, relay)
+		relay.WaitFootprint(base)
+	}
+}

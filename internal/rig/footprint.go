@@ -3,6 +3,9 @@ package rig
 import (
 	"errors"
 	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -43,6 +46,7 @@ func (p *Psyncd) footprint() Footprint {
 	heap, err := strconv.Atoi(match[1])
 	must(p.t, "reading the heap profile", err)
 
+	goroutines := p.goroutines() // before the scrape, which starts some
 	metrics := p.Metrics()
 	gauge := func(name string) int {
 		value, ok := metrics[name]
@@ -52,7 +56,7 @@ func (p *Psyncd) footprint() Footprint {
 		return int(value)
 	}
 	f := Footprint{
-		Goroutines: gauge("go_goroutines"), Descriptors: gauge("process_open_fds"),
+		Goroutines: goroutines, Descriptors: gauge("process_open_fds"),
 		Pins: gauge("psyncd_store_pins"), Connections: gauge("psyncd_connections"), Heap: heap,
 	}
 	for series := range metrics {
@@ -66,9 +70,46 @@ func (p *Psyncd) footprint() Footprint {
 	return f
 }
 
+// goroutines leaves out the one that net/http may or may not have started yet for this very request.
+func (p *Psyncd) goroutines() (n int) {
+	p.t.Helper()
+	_, stacks := p.Get("/debug/pprof/goroutine?debug=2")
+	for stack := range strings.SplitSeq(stacks, "\n\n") {
+		if strings.HasPrefix(stack, "goroutine ") && !strings.Contains(stack, "startBackgroundRead") {
+			n++
+		}
+	}
+	if n == 0 {
+		p.t.Fatalf("%s gives no goroutine profile: %s", p.name, stacks)
+	}
+	return n
+}
+
+// openFiles names the descriptors, on a system that has /proc.
+func (p *Psyncd) openFiles() (names []string) {
+	links, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", p.Pid())) // the pattern is valid
+	for _, link := range links {
+		if name, err := os.Readlink(link); err == nil {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// keepAlive puts all requests on one connection, or the one before would sometimes still be counted.
+func (p *Psyncd) keepAlive() (undo func()) {
+	usual := p.HTTP
+	p.HTTP = &http.Client{Timeout: usual.Timeout, Transport: &http.Transport{MaxConnsPerHost: 1}}
+	return func() {
+		p.HTTP.CloseIdleConnections()
+		p.HTTP = usual
+	}
+}
+
 // BaseFootprint is the least of several looks at an idle psyncd, so that nothing in passing raises it.
 func (p *Psyncd) BaseFootprint() Footprint {
 	p.t.Helper()
+	defer p.keepAlive()()
 	base := p.footprint()
 	for range 5 {
 		time.Sleep(100 * time.Millisecond)
@@ -83,6 +124,7 @@ func (p *Psyncd) BaseFootprint() Footprint {
 // WaitFootprint waits until psyncd holds no more than base, and returns what it holds.
 func (p *Psyncd) WaitFootprint(base Footprint) Footprint {
 	p.t.Helper()
+	defer p.keepAlive()()
 	var now Footprint
 	err := Poll(Patience/3, func() error {
 		now = p.footprint()
@@ -90,7 +132,7 @@ func (p *Psyncd) WaitFootprint(base Footprint) Footprint {
 	})
 	if err != nil {
 		_, stacks := p.Get("/debug/pprof/goroutine?debug=1")
-		p.t.Fatalf("%s leaks: %v\n%s", p.name, err, stacks)
+		p.t.Fatalf("%s leaks: %v\n%s\n%s", p.name, err, strings.Join(p.openFiles(), "\n"), stacks)
 	}
 	return now
 }
