@@ -37,7 +37,7 @@ var scenarios = []scenario{
 	{name: "parts", setup: begun, test: []step{feedParts(3, 4500, true, doSync), doSync, feedParts(2, 100, false), doPrepare, feed(1, 10)}},
 	{name: "rotation", setup: begun, test: []step{feed(1, 2100), feed(1, 2100), feed(1, 10), doSync, doCheckpoint}},
 	{name: "replace", setup: threeSegments, test: []step{fullSync(1100, 200), feed(1, 10), doSync}},
-	{name: "refresh", setup: threeSegments, test: []step{refresh(1, 200), feed(1, 10)}},
+	{name: "refresh", setup: threeSegments, test: []step{refresh(1, 200), feed(1, 10), refresh(0, 200)}},
 	{name: "fork", setup: threeSegments, test: []step{failover(0), feed(1, 10), failover(2), feed(3, 10), doSync}},
 	{name: "rewind", saves: true, setup: append(slices.Clip(threeSegments), refresh(0, 200)), test: []step{rewind(6), feed(1, 10), doSync}},
 	{name: "trim", setup: nearlyFull, deletes: "1000-2.seg", test: []step{feed(1, 2100), refresh(0, 2500), doTrim, feed(1, 10)}},
