@@ -155,6 +155,7 @@ func pageWithManyReplicas(t *testing.T, ctx context.Context) {
 	page.is("document.documentElement.scrollHeight < 1600", true)
 	page.is("performance.getEntriesByType('resource').every(r => r.name.startsWith(location.origin))", true)
 	page.fitsAt(400)
+	page.is("[...document.querySelectorAll('.scroll')].every(e => e.scrollWidth <= e.clientWidth)", true)
 	page.fitsAt(1280)
 
 	page.do(chromedp.SendKeys(chromedp.CSS("#filter"), "behind"))

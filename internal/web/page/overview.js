@@ -12,6 +12,9 @@ import { linkTone } from "./report.js";
 const MAX_DOTS = 300;
 const PIN_PIXELS = 34;
 
+/** @type {Record<string, string>} */
+const groupNames = { online: "in step", snapshot: "getting a snapshot" };
+
 /** @type {(text: string) => HTMLElement} */
 const headline = (text) => el("div", { class: "headline", title: text }, text);
 
@@ -67,7 +70,7 @@ export function showFlow(report, rows) {
   const groups = [...new Set(rows.map((r) => r.label))].map((label) => rows.filter((r) => r.label === label));
   show("fleet", headline(rows.length ? `${count(rows.length)} connected` : "None connected"),
     el("div", { class: "badges" }, ...groups.map((g) =>
-      el("span", { class: `badge ${g[0].tone}` }, `${count(g.length)} ${g[0].tone === "good" ? "in step" : g[0].label}`))),
+      el("span", { class: `badge ${g[0].tone}` }, `${count(g.length)} ${groupNames[g[0].label] ?? g[0].label}`))),
     el("div", { class: rows.length > 48 ? "dots many" : "dots" },
       ...rows.slice(0, MAX_DOTS).map((r) => el("i", { class: r.tone, title: `${r.name}: ${r.label}` }))));
 }

@@ -35,7 +35,7 @@ export function showTransfers(report, rows) {
     const known = t.total_bytes > 0;
     return el("tr", {}, peer(direction, name),
       el("td", {}, known ? bar(t.done_bytes / t.total_bytes, "busy") : el("div", { class: "bar busy unknown" })),
-      figure(known ? `${bytes(t.done_bytes)} of ${bytes(t.total_bytes)}` : bytes(t.done_bytes)),
+      figure(known ? `${bytes(t.done_bytes)} of ${bytes(t.total_bytes)}` : bytes(t.done_bytes), true),
       figure(rate(speed), true),
       figure(known && speed > 0 ? duration(Math.ceil((t.total_bytes - t.done_bytes) / speed)) : "unknown", true));
   };
