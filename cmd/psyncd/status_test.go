@@ -61,7 +61,7 @@ func runStatus(t *testing.T, args ...string) (text string, ok bool) {
 
 func TestStatusText(t *testing.T) {
 	s := webtest.Busy(4)
-	s.Replicas[3].LagBytes, s.Replicas[3].LagSeconds = 8<<10, 9
+	s.Replicas[3].LagBytes, s.Replicas[3].LagSeconds = 8<<10, 90.4
 	s.Replicas[1].State, s.Replicas[1].Transfer = status.ReplicaSnapshot, &status.Transfer{Done: 128 << 20, Total: 512 << 20}
 	s.Replicas[2].IP = "x\nupstream\t\x1b[2J"
 	got, _ := runStatus(t, "--http", serveStatus(t, s, ""))
@@ -76,7 +76,7 @@ clients    12 passed through on 10.0.0.2:6381
 replicas   4
 
 REPLICA                      STATE                      ACKED       LAG      LAG TIME  CONNECTED
-10.0.1.4:6379                behind                     5368707072  8.0 KiB  9.0s      1m0s
+10.0.1.4:6379                behind                     5368707072  8.0 KiB  1m30s     1m0s
 10.0.1.2:6379                snapshot 25% of 512.0 MiB  5368707072  2.0 KiB  0.5s      1m0s
 10.0.1.1:6379                online                     5368707072  2.0 KiB  0.5s      1m0s
 "x\nupstream\t\x1b[2J:6379"  online                     5368707072  2.0 KiB  0.5s      1m0s

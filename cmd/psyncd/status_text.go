@@ -126,7 +126,7 @@ func (t statusText) replicas() {
 		if r.Transfer != nil {
 			state += " " + transferText(*r.Transfer)
 		}
-		t.row(name, state, strconv.FormatInt(r.Acked, 10), units.FormatSize(r.LagBytes), fmt.Sprintf("%.1fs", r.LagSeconds), t.age(r.Since))
+		t.row(name, state, strconv.FormatInt(r.Acked, 10), units.FormatSize(r.LagBytes), lagText(r.LagSeconds), t.age(r.Since))
 	}
 }
 
@@ -167,6 +167,13 @@ func (t statusText) age(since time.Time) string {
 		return fmt.Sprintf("%dd%dh", d/day, d%day/time.Hour)
 	}
 	return d.Truncate(time.Second).String()
+}
+
+func lagText(seconds float64) string {
+	if seconds < 60 {
+		return fmt.Sprintf("%.1fs", seconds)
+	}
+	return (time.Duration(seconds) * time.Second).String()
 }
 
 func transferText(t status.Transfer) string {
