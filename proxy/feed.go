@@ -88,16 +88,15 @@ func (r *replica) feed(reader *backlog.Reader, line string, snapshot func() erro
 	if err == nil && snapshot != nil {
 		state, err = status.ReplicaLoading, snapshot()
 	}
-	caughtUp := false
 	switch {
 	case err != nil:
 	case r.offer.SnapshotOnly:
 		return r.out.Flush()
 	default:
 		r.setState(state)
-		caughtUp, err = r.sendStream(reader)
+		err = r.sendStream(reader)
 	}
-	if reader.Snapshot != nil && !caughtUp && reader.Err() == backlog.ErrEvicted { //nolint:errorlint // never wrapped
+	if reader.Snapshot != nil && !r.settled.Load() && reader.Err() == backlog.ErrEvicted { //nolint:errorlint // never wrapped
 		r.s.refresher.outcome(false)
 	}
 	return err
@@ -125,12 +124,12 @@ func (r *replica) sendSnapshot(reader *backlog.Reader) error {
 	return err
 }
 
-func (r *replica) sendStream(reader *backlog.Reader) (caughtUp bool, err error) {
+func (r *replica) sendStream(reader *backlog.Reader) (err error) {
 	tap := fanout.NewTap(reader, r.out.TryWrite)
 	// Only what is already stored is paced, so a cap below the write rate cannot
 	// keep a replica behind for ever.
 	pacedTo := r.s.store.State().End
-	for r.ctx.Err() == nil {
+	for caughtUp := false; r.ctx.Err() == nil; {
 		var n int
 		if reader.Offset() < pacedTo {
 			n, err = r.sendPaced(reader)
@@ -142,15 +141,29 @@ func (r *replica) sendStream(reader *backlog.Reader) (caughtUp bool, err error) 
 			continue
 		}
 		if flushErr := r.out.Flush(); err != nil || flushErr != nil {
-			return caughtUp, cmp.Or(err, flushErr)
+			return cmp.Or(err, flushErr)
 		}
 		if !caughtUp && reader.Snapshot != nil {
-			r.s.refresher.outcome(true)
+			r.mu.Lock()
+			r.settlesAt = new(reader.Offset())
+			r.mu.Unlock()
+			r.settle()
 		}
 		caughtUp = true
 		r.s.hub.Park(tap, r.ctx.Done())
 	}
-	return caughtUp, r.ctx.Err()
+	return r.ctx.Err()
+}
+
+// settle reports a full sync as a success once the replica has applied all that
+// it took to catch up. The socket's buffers take that while it is still loading.
+func (r *replica) settle() {
+	r.mu.Lock()
+	applied := r.settlesAt != nil && (!r.psync || (!r.lastAck.IsZero() && r.acked >= *r.settlesAt))
+	r.mu.Unlock()
+	if applied && !r.settled.Swap(true) {
+		r.s.refresher.outcome(true)
+	}
 }
 
 // sendPaced sends one chunk and then waits for as long as --sync-bandwidth says.

@@ -13,7 +13,7 @@ import (
 // store so that a restart does not fork the origin again.
 const heldNote = "held"
 
-var errHeld = errors.New("its history is unrelated to ours, and was empty or far smaller; " +
+var errHeld = errors.New("it has lost our history, and was empty or far smaller; " +
 	"send PSYNCD ACCEPT to follow it, or point psyncd at a master with our history")
 
 func (l *link) held() (addr string) {
@@ -23,31 +23,41 @@ func (l *link) held() (addr string) {
 	return l.s.store.Note(heldNote)
 }
 
-// staysHeld reports whether PSYNC must not be sent. Without INFO, only a new
-// address is worth the risk of a fork.
-func (l *link) staysHeld(u *upstream, plan policy.Plan) bool {
-	held := l.held()
-	return held != "" && !plan.Related && (u.info.ID != "" || u.addr == held)
+func (l *link) mayHold() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.s.cfg.HoldEmptyOrigin && !l.accepted
 }
 
-// hold turns down an unrelated snapshot if it is suspect and not accepted.
-func (l *link) hold(addr string, ours backlog.State, snapshot backlog.Snapshot) error {
-	l.mu.Lock()
-	accepted := l.accepted
-	l.mu.Unlock()
-	if !l.s.cfg.HoldEmptyOrigin || accepted || !policy.Suspect(ours, snapshot.Size, snapshot.Empty) {
-		return nil
+// holdAtOnce returns errHeld if PSYNC must not be sent. Without INFO, only a new
+// address is worth the risk of a fork.
+func (l *link) holdAtOnce(u *upstream, ours backlog.State, plan policy.Plan) error {
+	held, memory := l.held(), u.info.Memory
+	if u.Chain != nil {
+		memory = 0 // a psyncd's snapshot says nothing of its stream
 	}
+	switch {
+	case held != "" && (!plan.Related || plan.IfFull == policy.ForkNotHeld) && (u.info.ID != "" || u.addr == held):
+		return errHeld
+	case plan.From.Offset >= ours.End || !l.mayHold() || !policy.SuspectRewind(ours, plan.From.Offset, memory):
+		return nil
+	case held == u.addr:
+		return errHeld
+	}
+	return l.hold(u.addr, ours, "new_master_behind", fmt.Sprintf("it has gone back to offset %d", plan.From.Offset))
+}
+
+// hold turns an upstream down until it is accepted.
+func (l *link) hold(addr string, ours backlog.State, reason, theirs string) error {
 	_ = l.s.store.SetNote(heldNote, addr) // in force even if the disk fails
 	l.s.journal.Decide(status.Decision{
-		Side: status.SideUpstream, Peer: addr, Kind: status.KindHeld, Reason: policy.Unrelated,
-		Detail: fmt.Sprintf("its snapshot has %d bytes (empty: %t); ours has %d, and the stream ends at %d; %v",
-			snapshot.Size, snapshot.Empty, ours.SnapshotSize, ours.End, errHeld),
+		Side: status.SideUpstream, Peer: addr, Kind: status.KindHeld, Reason: reason,
+		Detail: fmt.Sprintf("%s; our snapshot has %d bytes, and the stream ends at %d; %v", theirs, ours.SnapshotSize, ours.End, errHeld),
 	})
 	return errHeld
 }
 
-// accept lets the next full sync through.
+// accept lets the next full sync or rewind through.
 func (l *link) accept() error {
 	if l.held() == "" {
 		return errors.New("nothing is held")

@@ -67,7 +67,10 @@ func (c *session) info(args []string) {
 
 // historyInfo is what a psyncd below us needs of INFO, and may see as a mere replica.
 func (s *Server) historyInfo() string {
-	t := &infoText{Status: status.Status{Backlog: backlogStatus(s.store.State())}}
+	state := s.store.State()
+	t := &infoText{Status: status.Status{Backlog: backlogStatus(state)}}
+	t.field(replstream.SizeField, state.SnapshotSize)
+	t.field("repl_backlog_first_byte_offset", state.Start.Next())
 	t.field("psyncd_version", s.cfg.Version)
 	t.field("role", "slave")
 	t.field("master_link_status", upOrDown(s.link.current().name))

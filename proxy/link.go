@@ -8,19 +8,14 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/proxy/internal/policy"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 	"github.com/psyncd/psyncd/replstream"
 )
 
-const (
-	// stableAfter is how long a link must last for its start to count as a success.
-	stableAfter = 2 * time.Second
-	// repeatLogEvery keeps a lasting failure in the log without filling it.
-	repeatLogEvery = time.Minute
-)
+// repeatLogEvery keeps a lasting failure in the log without filling it.
+const repeatLogEvery = time.Minute
 
 var errResync = errors.New("a fresh snapshot is needed, and the upstream has only SYNC to give one")
 
@@ -44,11 +39,11 @@ type link struct {
 
 	// Only the link's goroutine uses what follows.
 	reconnect policy.Backoff
-	// refork spaces out attempts that cost the upstream a fork for nothing.
-	refork      policy.Backoff
-	forked      bool
-	upSince     time.Time
-	tooLarge    *backlog.BudgetError
+	this      policy.Attempt
+	brake     policy.Brake
+	// braked is why the attempt that last tightened the brake ended.
+	braked      error
+	tooLarge    policy.Oversize
 	behindSince time.Time
 	noRewind    bool
 	warned      map[string]bool
@@ -71,7 +66,7 @@ func newLink(s *Server) *link {
 		s: s, retry: newBell(), ack: newBell(), chain: []string{s.nodeID()}, warned: map[string]bool{},
 		state:     linkState{name: status.LinkDown, since: s.started},
 		reconnect: policy.Backoff{First: 50 * time.Millisecond, Longest: 2 * time.Second},
-		refork:    policy.Backoff{First: time.Second, Longest: 5 * time.Minute},
+		brake:     policy.NewBrake(),
 	}
 }
 
@@ -118,7 +113,7 @@ func (l *link) run(ctx context.Context) {
 			l.forgive()
 			l.setChain(nil)
 		}
-		l.forked, l.upSince = false, time.Time{}
+		l.this = policy.Attempt{Began: time.Now()}
 		termCtx, cancel := context.WithCancelCause(ctx)
 		unwatch := context.AfterFunc(term, func() { cancel(errMasterChanged) })
 		if err == nil {
@@ -134,30 +129,26 @@ func (l *link) run(ctx context.Context) {
 // forgive forgets what earlier attempts have taught.
 func (l *link) forgive() {
 	l.reconnect.Reset()
-	l.refork.Reset()
-	l.tooLarge, l.behindSince, l.noRewind = nil, time.Time{}, false
+	l.brake, l.tooLarge, l.behindSince, l.noRewind = policy.NewBrake(), policy.Oversize{}, time.Time{}, false
 }
 
 // ended records why an attempt is over, and returns the time until the next.
 func (l *link) ended(ctx context.Context, addr string, err error) time.Duration {
 	now := time.Now()
-	wasUp := !l.upSince.IsZero()
-	stable := wasUp && now.Sub(l.upSince) >= stableAfter
-	switch {
-	case l.forked && !stable && !errors.Is(err, errHeld) && !errors.Is(err, errResync):
-		l.refork.Fail(now)
-	case stable:
-		l.refork.Reset()
+	wasUp := !l.this.Up.IsZero()
+	l.this.Ended = now
+	if !errors.Is(err, errHeld) && !errors.Is(err, errResync) && l.brake.Record(l.this) {
+		l.braked = err
 	}
-	if stable {
+	if l.this.Lasted() >= policy.StableAfter {
 		l.reconnect.Reset()
 	}
 	l.reconnect.Fail(now)
-	wait := max(l.reconnect.Left(now), l.refork.Left(now))
+	wait := l.reconnect.Left(now)
 	l.update(func(state *linkState) { state.name, state.err = status.LinkDown, err })
 
 	quiet := ctx.Err() != nil || errors.Is(err, errLocating) || errors.Is(err, errMasterChanged)
-	if text := err.Error(); !quiet && (wasUp || l.forked || text != l.logged.text || now.Sub(l.logged.at) > repeatLogEvery) {
+	if text := err.Error(); !quiet && (wasUp || l.this.Synced != "" || text != l.logged.text || now.Sub(l.logged.at) > repeatLogEvery) {
 		l.logged.text, l.logged.at = text, now
 		message := "cannot sync with the upstream"
 		if wasUp {
@@ -185,13 +176,6 @@ func (l *link) attempt(ctx context.Context, addr string) (err error) {
 	if err := l.s.store.Prepare(); err != nil {
 		return err
 	}
-	if l.tooLarge != nil {
-		// Asking again would only fork the origin again.
-		if err := l.s.store.Fits(l.tooLarge.Size); err != nil {
-			return l.tooLarge
-		}
-		l.tooLarge = nil
-	}
 	l.update(func(state *linkState) { state.name, state.addr = status.LinkConnecting, addr })
 	u, err := connect(ctx, l.s.cfg, l.s.access.Load(), addr, &l.traffic)
 	if err != nil {
@@ -210,7 +194,8 @@ func (l *link) attempt(ctx context.Context, addr string) (err error) {
 	if err != nil {
 		return err
 	}
-	l.upSince, l.behindSince, l.noRewind = time.Now(), time.Time{}, false
+	l.this.Up, l.behindSince, l.noRewind = time.Now(), time.Time{}, false
+	l.s.refresher.linkUp()
 	l.release()
 	l.s.follower.linked(addr, u.RemoteAddr())
 	l.update(func(state *linkState) {
@@ -252,8 +237,8 @@ func (l *link) setChain(above []string) {
 }
 
 // offset asks the upstream, on a connection of its own, where its stream stands
-// now. Exact says that it is a master that told us; otherwise the offset is only
-// a lower bound.
+// now. Exact says that it is a master that told us; a replica's offset is only a
+// lower bound.
 func (l *link) offset(ctx context.Context) (offset replstream.Offset, exact bool, err error) {
 	state, ours := l.current(), l.s.store.State()
 	if state.name != status.LinkUp {
@@ -268,9 +253,12 @@ func (l *link) offset(ctx context.Context) (offset replstream.Offset, exact bool
 	case u.info.Replica && !u.info.LinkUp:
 		return 0, false, errors.New("the upstream's own link is down")
 	case u.info.ID != ours.ID:
-		return ours.End, false, nil
+		return ours.End, false, errNoOffset
 	}
 	return u.info.Offset, !u.info.Replica, nil
 }
 
-var errLinkDown = errors.New("the link to the upstream is down")
+var (
+	errLinkDown = errors.New("the link to the upstream is down")
+	errNoOffset = errors.New("the upstream does not tell its offset, so only its own snapshot is known to be current; grant +info, or list origin in --snapshot-from")
+)

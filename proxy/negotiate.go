@@ -23,8 +23,8 @@ type streamStart struct {
 func (l *link) negotiate(u *upstream) (streamStart, error) {
 	ours := l.s.store.State()
 	plan := policy.Resume(ours.History, u.info)
-	if l.staysHeld(u, plan) {
-		return streamStart{}, errHeld
+	if err := l.holdAtOnce(u, ours, plan); err != nil {
+		return streamStart{}, err
 	}
 	if plan.Behind {
 		if l.behindSince.IsZero() {
@@ -36,7 +36,10 @@ func (l *link) negotiate(u *upstream) (streamStart, error) {
 		}
 	}
 	if l.noRewind && plan.From.Offset < ours.End {
-		plan.From, plan.IfFull = replstream.Position{}, policy.CannotRewind
+		plan.From, plan.Partial, plan.IfFull = replstream.Position{}, false, policy.CannotRewind
+	}
+	if err := l.spare(u, plan); err != nil {
+		return streamStart{}, err
 	}
 	answer, err := l.s.sync(u, plan.From)
 	if err != nil {
@@ -50,6 +53,18 @@ func (l *link) negotiate(u *upstream) (streamStart, error) {
 		return l.fullSync(u, ours, plan, answer, decision)
 	}
 	return streamStart{}, l.resume(u, ours, plan, answer.ID, decision)
+}
+
+// spare returns why PSYNC must wait: it would cost a full sync that is likely in vain.
+func (l *link) spare(u *upstream, plan policy.Plan) error {
+	switch left := l.brake.Left(u.info.ID, time.Now()); {
+	case plan.Partial:
+	case l.tooLarge.BudgetError != nil && l.s.store.Fits(l.tooLarge.Guess(u.info.Memory)) != nil:
+		return l.tooLarge.BudgetError
+	case left > 0:
+		return fmt.Errorf("pausing before another full sync, since the last one was followed by: %w", l.braked)
+	}
+	return nil
 }
 
 func (l *link) resume(u *upstream, ours backlog.State, plan policy.Plan, id replstream.ID, d status.Decision) (err error) {
@@ -79,8 +94,7 @@ func (l *link) resume(u *upstream, ours backlog.State, plan policy.Plan, id repl
 }
 
 func (l *link) fullSync(u *upstream, ours backlog.State, plan policy.Plan, answer replstream.Answer, d status.Decision) (streamStart, error) {
-	l.forked = true
-	if u.Chain == nil {
+	if l.this.Forked = u.Chain == nil; l.this.Forked {
 		l.s.journal.OriginForks.Add(1)
 	}
 	var related bool
@@ -91,18 +105,17 @@ func (l *link) fullSync(u *upstream, ours backlog.State, plan policy.Plan, answe
 		l.warnOnce(legacyWarning)
 		answer.ID = replstream.NewID()
 	}
+	l.this.Synced, l.tooLarge = answer.ID, policy.Oversize{Memory: u.info.Memory}
 	l.update(func(state *linkState) { state.name = status.LinkSyncing })
 
 	got, err := l.s.receive(u.R, answer.Position, u.addr)
 	if err != nil {
-		errors.As(err, &l.tooLarge)
+		errors.As(err, &l.tooLarge.BudgetError)
 		return streamStart{}, err
 	}
 	defer got.Close()
-	if !related {
-		if err := l.hold(u.addr, ours, got.info); err != nil {
-			return streamStart{}, err
-		}
+	if (!related || d.Reason == policy.ForkNotHeld) && l.mayHold() && policy.Suspect(ours, got.info.Size, got.info.Empty) {
+		return streamStart{}, l.hold(u.addr, ours, d.Reason, fmt.Sprintf("its snapshot has %d bytes (empty: %t)", got.info.Size, got.info.Empty))
 	}
 	// Making a large file durable can outlast the upstream's patience.
 	stop := every(time.Second, func() { _, _ = u.Write([]byte("\n")) })

@@ -118,13 +118,13 @@ func (r *replica) serveReplica(w *waiter, ask policy.Ask) error {
 			}
 		case policy.Prefer:
 			waitsFor = "a refresh"
-			if ask.Refreshed = w.demand(demand{longReplay, state.End - replstream.Offset(s.maxReplay(state))}); ask.Refreshed {
+			if ask.Refreshed = w.demand(demand{motive: longReplay, atLeast: state.End - replstream.Offset(s.maxReplay(state))}); ask.Refreshed {
 				continue
 			}
 		case policy.Need:
 			waitsFor = "a refresh"
 			// The margin keeps a stored snapshot from falling off our backlog on its way here.
-			ask.Refreshed = w.demand(demand{noSnapshot, state.Start + (state.End-state.Start)/8}) || ask.Refreshed
+			ask.Refreshed = w.demand(demand{motive: noSnapshot, atLeast: state.Start + (state.End-state.Start)/8}) || ask.Refreshed
 		case policy.Later:
 			return r.refuse(reason, "NOMASTERLINK Can't SYNC while not connected with my master", detail())
 		case policy.Wait:
@@ -156,6 +156,9 @@ func (r *replica) serveBackup(w *waiter) error {
 			} else if reader != nil {
 				reader.Close()
 			}
+		case r.offer.Want != nil && r.offer.Want.Stored:
+			err = errors.New("the stored one is too old")
+			continue
 		case tries == 2:
 			err = errors.New("no source gave one that is new enough")
 			continue
@@ -175,18 +178,21 @@ func (r *replica) backupDemand(w *waiter) (d demand, stored bool, err error) {
 	link := r.s.link.current()
 	switch want := r.offer.Want; {
 	case want != nil && want.Optional:
-		return demand{longReplay, want.AtLeast}, true, nil
+		return demand{motive: longReplay, atLeast: want.AtLeast}, true, nil
 	case want != nil && link.name != status.LinkUp:
-		return demand{backup, want.AtLeast}, true, nil // fails, where noSnapshot would wait
+		return demand{motive: backup, atLeast: want.AtLeast}, true, nil // fails, where noSnapshot would wait
 	case want != nil:
-		return demand{noSnapshot, want.AtLeast}, true, nil
+		return demand{motive: noSnapshot, atLeast: want.AtLeast}, true, nil
 	case link.legacy && link.name == status.LinkUp:
 		return demand{motive: backup}, false, nil
 	}
 	stop := every(newlineEvery, func() { _ = w.newline() })
 	defer stop()
 	offset, exact, err := r.s.link.offset(r.ctx)
-	return demand{backup, offset}, exact, err
+	if errors.Is(err, errNoOffset) && slices.Contains(r.s.cfg.SnapshotFrom, SourceOrigin) {
+		return demand{motive: backup, atLeast: offset, originOnly: true}, false, nil
+	}
+	return demand{motive: backup, atLeast: offset}, exact, err
 }
 
 func (r *replica) refuse(reason, reply, detail string) error {

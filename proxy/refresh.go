@@ -39,6 +39,8 @@ func (m motive) String() string {
 type demand struct {
 	motive  motive
 	atLeast replstream.Offset
+	// originOnly says that no other source is known to be current.
+	originOnly bool
 }
 
 // fresh says that only a refresh that begins after the demand will do.
@@ -67,12 +69,14 @@ type refresher struct {
 	failedAhead policy.Backoff
 	lastErr     error
 	lastRun     time.Time
-	tooLarge    *backlog.BudgetError
+
+	// tooLarge, by source, is only for the goroutine that refreshes.
+	tooLarge map[string]policy.Oversize
 }
 
 func newRefresher(s *Server) *refresher {
 	backoff := policy.Backoff{First: time.Second, Longest: 5 * time.Minute}
-	return &refresher{s: s, wake: newBell(), failed: backoff, wasted: backoff, failedAhead: backoff}
+	return &refresher{s: s, wake: newBell(), failed: backoff, wasted: backoff, failedAhead: backoff, tooLarge: map[string]policy.Oversize{}}
 }
 
 var errRanRecently = errors.New("a refresh ran less than five minutes ago")
@@ -93,7 +97,7 @@ func (f *refresher) request() error {
 	if err := f.blocked(state); err != nil {
 		return err
 	}
-	f.ask(demand{operator, state.End})
+	f.ask(demand{motive: operator, atLeast: state.End})
 	return nil
 }
 
@@ -123,6 +127,16 @@ func (f *refresher) outcome(caughtUp bool) {
 		f.wasted.Reset()
 	} else if f.wasted.Left(now) == 0 {
 		f.wasted.Fail(now)
+	}
+}
+
+// linkUp ends a backoff that the link's absence has run up.
+func (f *refresher) linkUp() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if errors.Is(f.lastErr, errLinkDown) {
+		f.failed.Reset()
+		f.wake.ring()
 	}
 }
 
@@ -169,7 +183,8 @@ func (f *refresher) due(now time.Time, state backlog.State) (merged demand, serv
 	})
 	for _, t := range f.tickets {
 		if t.motive == operator || (blocked == nil && (t.motive != noSnapshot || f.wasted.Left(now) == 0)) {
-			merged, served = demand{max(merged.motive, t.motive), max(merged.atLeast, t.atLeast)}, append(served, t)
+			merged = demand{max(merged.motive, t.motive), max(merged.atLeast, t.atLeast), merged.originOnly || t.originOnly}
+			served = append(served, t)
 		}
 	}
 	if ok = len(served) > 0; !ok && blocked == nil {
@@ -180,9 +195,6 @@ func (f *refresher) due(now time.Time, state backlog.State) (merged demand, serv
 
 // blocked returns why a refresh would be in vain.
 func (f *refresher) blocked(state backlog.State) error {
-	f.mu.Lock()
-	tooLarge := f.tooLarge
-	f.mu.Unlock()
 	switch {
 	case state.ID == "":
 		return errors.New("there is no history yet")
@@ -190,8 +202,6 @@ func (f *refresher) blocked(state backlog.State) error {
 		return state.Failure
 	case f.s.link.current().name != status.LinkUp && !f.hasOwnSource():
 		return errLinkDown
-	case tooLarge != nil && f.s.store.Fits(tooLarge.Size) != nil:
-		return tooLarge
 	}
 	return nil
 }
@@ -201,22 +211,20 @@ func (f *refresher) unasked(now time.Time, state backlog.State) (demand, bool) {
 	snapshot, window := state.Snapshot, f.s.cfg.RestoreWindow
 	moved := snapshot == nil || snapshot.Offset < state.End
 	if window > 0 && moved && now.Sub(f.lastRun) >= window && (snapshot == nil || now.Sub(snapshot.Taken) >= window) {
-		return demand{restoreWindow, state.End}, true
+		return demand{motive: restoreWindow, atLeast: state.End}, true
 	}
 	if !f.hasOwnSource() || f.failedAhead.Left(now) > 0 {
 		return demand{}, false
 	}
 	// Early enough that the stream still fits beside the old snapshot and the new.
 	due := replstream.Offset(min(f.s.maxReplay(state)/2, max((state.Budget-2*state.SnapshotSize)/4, state.Budget/16)))
-	return demand{aheadOfNeed, max(state.End-due/2, state.Start)}, snapshot == nil || state.End-snapshot.Offset > due
+	return demand{motive: aheadOfNeed, atLeast: max(state.End-due/2, state.Start)}, snapshot == nil || state.End-snapshot.Offset > due
 }
 
 func (f *refresher) finish(d demand, served []*ticket, err error) {
 	now := time.Now()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.tooLarge = nil
-	errors.As(err, &f.tooLarge)
 	if d.motive != aheadOfNeed && !errors.Is(err, errLinkDown) {
 		f.lastRun = now
 	}

@@ -37,7 +37,8 @@ type replica struct {
 	// bytes; both count from the Server's start.
 	heard, moved atomic.Int64
 	// paced says that it is we who keep it waiting.
-	paced atomic.Bool
+	paced   atomic.Bool
+	settled atomic.Bool
 
 	mu       sync.Mutex
 	state    string
@@ -46,6 +47,7 @@ type replica struct {
 	// floor is the offset that it had or was sent a snapshot of; acked is 0 until it says so.
 	floor, acked replstream.Offset
 	lastAck      time.Time
+	settlesAt    *replstream.Offset
 }
 
 func (r *replica) name() string {
@@ -81,6 +83,7 @@ func (r *replica) listen(c *session) error {
 		r.mu.Unlock()
 		if isAck {
 			r.s.link.replicaAcked()
+			r.settle()
 		}
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/localsnap"
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/policy"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -24,7 +25,7 @@ func (f *refresher) refresh(ctx context.Context, d demand) error {
 	var failures []error
 	for _, source := range s.cfg.SnapshotFrom {
 		// Invariant: the origin forks only for someone who waits, or for the operator.
-		if source == SourceOrigin && d.motive == aheadOfNeed {
+		if (source == SourceOrigin && d.motive == aheadOfNeed) || (source != SourceOrigin && d.originOnly) {
 			continue
 		}
 		state := s.store.State()
@@ -41,7 +42,7 @@ func (f *refresher) refresh(ctx context.Context, d demand) error {
 		}
 		// The last size is the best guess at whether a fork would be in vain.
 		err := s.store.Fits(state.SnapshotSize)
-		if err == nil {
+		if err == nil || d.motive == operator {
 			err = take(ctx, source, d)
 		}
 		if s.journal.Refreshed(kind, err); err == nil || ctx.Err() != nil {
@@ -138,9 +139,14 @@ func (f *refresher) fromReplica(ctx context.Context, addr string, d demand) erro
 // fetch takes a snapshot over a greeted connection.
 func (f *refresher) fetch(ctx context.Context, u *upstream, source string, d demand) error {
 	s := f.s
-	var want *replstream.Want
-	if d.motive != backup {
-		want = &replstream.Want{AtLeast: d.atLeast, Optional: d.motive <= longReplay}
+	if last := f.tooLarge[source]; last.BudgetError != nil && d.motive != operator && s.store.Fits(last.Guess(u.info.Memory)) != nil {
+		return last.BudgetError
+	}
+	// A psyncd that is only a source must not refresh for us: that could fork the
+	// origin unasked, or wait for us in turn.
+	want := &replstream.Want{AtLeast: d.atLeast, Optional: d.motive <= longReplay, Stored: source != SourceOrigin}
+	if d.motive == backup && !want.Stored {
+		want = nil
 	}
 	if err := u.AskSnapshotOnly(want); err != nil {
 		return err
@@ -156,7 +162,9 @@ func (f *refresher) fetch(ctx context.Context, u *upstream, source string, d dem
 		return fmt.Errorf("its snapshot (%s) is not on our history", describe(answer.Position))
 	}
 	got, err := s.receive(u.R, answer.Position, u.addr)
-	if err != nil {
+	last := policy.Oversize{Memory: u.info.Memory}
+	errors.As(err, &last.BudgetError)
+	if f.tooLarge[source] = last; err != nil {
 		return err
 	}
 	defer got.Close()
@@ -213,7 +221,7 @@ func (f *refresher) fromLocal(ctx context.Context, source string, d demand) erro
 	err = localsnap.Compact(ctx,
 		localsnap.Options{Server: s.cfg.LocalServer, Args: s.cfg.LocalArgs, Timeout: s.cfg.ReplTimeout, Log: s.log},
 		localsnap.Feed{
-			From: replstream.Position{ID: r.ID, Offset: old.Offset}, To: at.Offset, SnapshotSize: old.Size, Version: old.Version,
+			From: replstream.Position{ID: r.ID, Offset: old.Offset}, To: at.Offset, SnapshotSize: old.Size, Version: old.Version, DB: old.DB,
 			Snapshot: io.LimitReader(r, old.Size), Stream: io.LimitReader(r, int64(at.Offset-old.Offset)),
 		},
 		func(rdb *bufio.Reader) (err error) {

@@ -1,6 +1,7 @@
 package replstream
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"strings"
@@ -9,6 +10,9 @@ import (
 // HistoryField is the INFO field in which a psyncd lists its earlier ids, as
 // "id=last offset" pairs between commas. Redis remembers only one.
 const HistoryField = "psyncd_earlier_replids"
+
+// SizeField is the INFO field in which a psyncd gives its snapshot's size.
+const SizeField = "psyncd_snapshot_bytes"
 
 // Info is what a server's INFO says about its place in replication.
 type Info struct {
@@ -21,6 +25,11 @@ type Info struct {
 	Position
 	// Earlier lists former ids, each with the last offset that is valid under it.
 	Earlier []Position
+	// BacklogFrom is the least offset that it can resume from, if it has a backlog.
+	HasBacklog  bool
+	BacklogFrom Offset
+	// Memory grows and shrinks with the dataset; a psyncd gives its snapshot's size.
+	Memory int64
 }
 
 // Info asks for INFO, or a psyncd for the part that its replicas may see. A
@@ -62,6 +71,10 @@ func parseInfo(text string) Info {
 			info.Server = product + " " + strings.Map(hostRune, version)
 		}
 	}
+	if first, err := parseOffset(fields["repl_backlog_first_byte_offset"]); err == nil && first > 0 {
+		info.HasBacklog, info.BacklogFrom = true, Before(int64(first))
+	}
+	info.Memory, _ = strconv.ParseInt(cmp.Or(fields["used_memory"], fields[SizeField]), 10, 64)
 	info.Position, _ = parsePosition(fields["master_replid"], fields["master_repl_offset"])
 	for pair := range strings.SplitSeq(fields[HistoryField], ",") {
 		id, last, _ := strings.Cut(pair, "=")

@@ -139,6 +139,9 @@ func (m *Master) AskSnapshotOnly(want *Want) error {
 		if want.Optional {
 			request = append(request, optionIfPossible, "1")
 		}
+		if want.Stored {
+			request = append(request, optionStored, "1")
+		}
 	}
 	_, err := m.call(request...)
 	return err

@@ -16,6 +16,7 @@ const (
 	optionInfo       = "psyncd-info"
 	optionAtLeast    = "psyncd-snapshot-min"
 	optionIfPossible = "psyncd-snapshot-optional"
+	optionStored     = "psyncd-snapshot-stored"
 )
 
 // Offer is what a replica has said about itself with REPLCONF: the master's
@@ -42,6 +43,8 @@ type Want struct {
 	AtLeast Offset
 	// Optional says that the asker can do without.
 	Optional bool
+	// Stored says that only a snapshot that is already there is wanted.
+	Stored bool
 }
 
 // Apply takes the arguments of one REPLCONF. The error is the reply's text.
@@ -105,6 +108,10 @@ func (o *Offer) set(option, value string) error {
 	case optionIfPossible:
 		if o.Want != nil {
 			o.Want.Optional = value == "1"
+		}
+	case optionStored:
+		if o.Want != nil {
+			o.Want.Stored = value == "1"
 		}
 	default:
 		return fmt.Errorf("Unrecognized REPLCONF option: %.64q", option) //nolint:staticcheck // Redis's wording

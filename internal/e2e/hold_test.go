@@ -158,3 +158,23 @@ func TestHoldProtectsDataWrittenAfterTheSnapshot(t *testing.T) {
 		return got == digest
 	})
 }
+
+// A sync from disk leaves a dump behind, even on an origin that never saves.
+func TestHoldStopsAnOriginThatRestartsFromAnEarlyDump(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t, "repl-diskless-sync no")
+	relay := rig.StartPsyncd(t, origin.Addr, "--on-empty-origin", "hold")
+	replica := rig.StartReplica(t, relay.Addr)
+	replica.WaitLinkUp()
+	origin.Fill("data", 2<<20)
+	rig.Converged(t, origin, relay, replica)
+	digest := origin.Digest()
+
+	origin.Kill()
+	origin.Start()
+	awaitHeld(relay)
+	relayWant(t, "the replica's digest", replica.Digest(), digest)
+	relay.Do("PSYNCD", "ACCEPT")
+	origin.Do("SET", "fresh", "start")
+	rig.Converged(t, origin, relay, replica)
+}

@@ -269,3 +269,21 @@ func TestRelayBacksOffFromADeadOrigin(t *testing.T) {
 	c.converge()
 	c.wantFull(1, 0)
 }
+
+func TestAnOriginThatDropsUsAfterEverySyncIsGivenPauses(t *testing.T) {
+	t.Parallel()
+	c := newRelayChain(t, "repl-backlog-size 16kb").serve()
+	c.join()
+	c.converge()
+	// The pause doubles each round, until it outlasts the outage even on a busy machine.
+	for syncs := int64(2); len(c.relay.Grep("pausing before another full sync")) == 0; syncs++ {
+		if syncs > 7 {
+			t.Fatal("the origin forks again and again without a pause")
+		}
+		c.uplink.Sever()
+		c.origin.Churn(relayMiB)
+		c.uplink.Heal()
+		c.converge()
+		c.wantFull(syncs, syncs)
+	}
+}

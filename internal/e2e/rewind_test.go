@@ -242,3 +242,28 @@ func TestNoRewindWithoutAUsableForkPoint(t *testing.T) {
 		})
 	}
 }
+
+// A fresh master's snapshot says database 0, and counts on its own next SELECT.
+func TestGoingBackToTheOldMasterKeepsTheDatabase(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t, withoutPings)
+	heir := startHeir(t, origin)
+	heir.WaitLinkUp()
+	relay := rig.StartPsyncd(t, origin.Addr)
+	relay.WaitLinkUp()
+	origin.Pipeline([]any{"SELECT", 3}, []any{"INCR", "n"})
+	rig.Converged(t, origin, heir.Redis, relay)
+
+	heir.Promote()
+	repoint(t, relay, heir.Addr)
+	rig.Converged(t, heir.Redis, relay)
+	relay.WaitLinkUp()
+	refreshNow(t, relay)
+	early := rig.StartReplica(t, relay.Addr)
+	rig.Converged(t, heir.Redis, early)
+
+	origin.Pipeline([]any{"SELECT", 3}, []any{"INCR", "n"}) // the stream has no second SELECT
+	repoint(t, relay, origin.Addr)
+	rig.Converged(t, origin, relay, early)
+	rig.Converged(t, origin, rig.StartReplica(t, relay.Addr))
+}

@@ -193,3 +193,66 @@ func TestPrivateServerDiesWithAKilledPsyncd(t *testing.T) {
 		t.Errorf("left behind: %v, %v", left, err)
 	}
 }
+
+// The stream has no SELECT to fail, since the snapshot names the database.
+func TestLocalServerWithTooFewDatabasesIsRejected(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t, withoutPings, "databases 32")
+	middle := startDonor(t, origin.Addr, "databases 32")
+	middle.WaitLinkUp()
+	origin.Pipeline([]any{"SELECT", 20}, []any{"INCR", "gone"}, []any{"DEL", "gone"})
+	rig.Converged(t, origin, middle)
+	relay := rig.StartPsyncd(t, middle.Addr, localSource(t)...)
+	relay.WaitLinkUp()
+	origin.Pipeline([]any{"SELECT", 20}, []any{"INCR", "n"})
+	rig.Converged(t, origin, relay)
+
+	relay.Do("PSYNCD", "REFRESH")
+	relay.WaitLog("refresh failed", "SELECT 20", "number of databases")
+	rig.Converged(t, origin, rig.StartReplica(t, relay.Addr, "databases 32"))
+}
+
+func TestTwoPsyncdAsEachOthersSource(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t, withoutPings)
+	addrs := []string{rig.Addr(t), rig.Addr(t)}
+	var pair []*rig.Psyncd
+	for i, addr := range addrs {
+		pair = append(pair, rig.StartPsyncdWith(t, rig.PsyncdOptions{
+			Upstream: origin.Addr, Addr: addr, Flags: []string{"--max-replay", "1mb", "--snapshot-from", addrs[1-i] + ",origin"},
+		}))
+		pair[i].WaitLinkUp()
+	}
+	origin.Churn(2 << 20)
+	for _, relay := range pair {
+		relay.WaitStatus("a refresh ahead of need to fail", func(s status.Status) bool { return refreshesFrom(s, "replica", "failed") > 0 })
+	}
+	wantForks(t, origin, 2) // nobody was waiting
+
+	for _, relay := range pair {
+		rig.Converged(t, origin, rig.StartReplica(t, relay.Addr))
+	}
+	wantForks(t, origin, 3) // the second has the first's snapshot
+}
+
+func TestBackupComesFromAnOriginThatHidesItsOffset(t *testing.T) {
+	t.Parallel()
+	if !needRedis6(t) {
+		return
+	}
+	origin := rig.StartRedis(t, "user psyncd on >sesame +ping +replconf +psync")
+	relay := rig.StartPsyncdWith(t, rig.PsyncdOptions{
+		Upstream: rig.URL(origin.Addr, "psyncd", "sesame"), User: "psyncd", Password: "sesame", Flags: localSource(t),
+	})
+	backup := func() string {
+		relay.WaitLinkUp()
+		w := dialRelayWire(t, relay.Addr)
+		relayWant(t, "AUTH", w.ask("AUTH psyncd sesame"), "+OK")
+		return w.ask("SYNC")
+	}
+	relayWantText(t, "with only a local source", backup(), "-ERR", "+info")
+	relay.Flags = append(relay.Flags, "--snapshot-from", "origin")
+	relay.Restart()
+	relayWantText(t, "with the origin listed", backup(), "$")
+	wantForks(t, origin, 2)
+}

@@ -77,3 +77,16 @@ func TestStoreTooSmallForTheSnapshotSaysSoOnce(t *testing.T) {
 		})
 	}
 }
+
+func TestStoreTooSmallTriesAgainOnceTheOriginHasShrunk(t *testing.T) {
+	t.Parallel()
+	c := newRelayChain(t)
+	c.origin.Fill("seed:", 12*relayMiB)
+	c.relay = rig.StartPsyncd(t, c.uplink.Addr, "--max-disk", "4mb")
+	c.add(c.relay.Addr)
+	c.waitUpstreamError("--max-disk")
+	c.origin.Do("FLUSHALL")
+	c.origin.Do("SET", "small", "now")
+	c.converge()
+	c.wantFull(2, 1)
+}

@@ -27,6 +27,7 @@ var (
 )
 
 const (
+	hint        = "--local-arg must give it the origin's modules, renamed commands and number of databases"
 	valkeyMagic = "VALKEY"
 	headerSize  = len("REDIS0010")
 )
@@ -117,6 +118,15 @@ func (c *control) checkVersion(ctx context.Context, want string) error {
 	return nil
 }
 
+// checkDatabase is needed because a replica that lacks the database in which
+// its snapshot's stream goes on silently takes database 0.
+func (c *control) checkDatabase(ctx context.Context, db int) error {
+	if err := c.client.Do(ctx, "SELECT", db).Err(); err != nil {
+		return fmt.Errorf("%w: SELECT %d: %w (%s)", errReplay, db, err, hint)
+	}
+	return nil
+}
+
 // follow makes the server a replica of master.
 func (c *control) follow(ctx context.Context, master *feeder) error {
 	// Before 6.0 the option is unknown, and the snapshot passes through the folder.
@@ -137,7 +147,6 @@ func (c *control) follow(ctx context.Context, master *feeder) error {
 // replayFailure looks in two places: the log names the command, and from 6.2
 // the counter also has the errors that a script swallowed.
 func (c *control) replayFailure(info map[string]string) error {
-	const hint = "--local-arg must give it the origin's modules, renamed commands and number of databases"
 	if c.proc.log.scan(); c.proc.log.failure != "" {
 		return fmt.Errorf("%w: %s (%s)", errReplay, c.proc.log.failure, hint)
 	}

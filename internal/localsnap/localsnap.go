@@ -22,6 +22,8 @@ type Feed struct {
 	// To is a unit boundary.
 	To           replstream.Offset
 	SnapshotSize int64
+	// DB is the database that the stream goes on in.
+	DB int
 	// Version is the RDB header that the result must have, such as REDIS0010.
 	Version string
 	// Stream gives the To-From.Offset bytes that follow Snapshot.
@@ -68,6 +70,9 @@ func compact(ctx context.Context, proc *process, timeout time.Duration, feed Fee
 	}
 	defer ctl.close()
 	if err := ctl.checkVersion(ctx, feed.Version); err != nil {
+		return err
+	}
+	if err := ctl.checkDatabase(ctx, feed.DB); err != nil {
 		return err
 	}
 	master, err := startFeeder(feed, timeout)

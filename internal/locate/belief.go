@@ -18,9 +18,9 @@ type claim struct {
 // answer is what one node says.
 type answer struct {
 	claim
-	// For Cluster: the node's own id, and other nodes worth asking (address to id).
-	self  string
-	peers map[string]string
+	// For Cluster: the node's own id, the master's, and other nodes worth asking (address to id).
+	self, owner string
+	peers       map[string]string
 }
 
 // belief is the newest claim so far.
@@ -28,6 +28,7 @@ type belief struct {
 	seeds []string
 
 	claim
+	owner string
 	peers map[string]string
 	// witnesses are the nodes that have made the claim.
 	witnesses map[string]bool
@@ -47,7 +48,8 @@ func (b *belief) update(answers map[string]answer, now time.Time) {
 	}
 	switch {
 	case best.claim == b.claim:
-	case b.master == "" || best.epoch > b.epoch:
+	case b.master == "" || best.epoch > b.epoch,
+		best.epoch == b.epoch && best.owner != "" && best.owner == b.owner: // the same node at a new address
 		b.witnesses = map[string]bool{}
 	case !b.looksReset(answers, best.claim):
 		b.doubted = time.Time{}
@@ -60,7 +62,7 @@ func (b *belief) update(answers map[string]answer, now time.Time) {
 	default:
 		b.witnesses = map[string]bool{}
 	}
-	b.claim, b.peers, b.doubted = best.claim, best.peers, time.Time{}
+	b.claim, b.owner, b.peers, b.doubted = best.claim, best.owner, best.peers, time.Time{}
 	for addr, a := range answers {
 		if a.claim == b.claim {
 			b.witnesses[addr] = true

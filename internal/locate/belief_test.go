@@ -63,3 +63,21 @@ func TestBelief(t *testing.T) {
 		})
 	}
 }
+
+func TestAClusterMasterIsFollowedToANewAddress(t *testing.T) {
+	b, now := belief{seeds: []string{"old"}}, time.Now()
+	old, moved := answer{claim: claim{"old", 3}, owner: "node"}, answer{claim: claim{"new", 3}, owner: "node"}
+	for _, round := range []struct {
+		answers map[string]answer
+		want    string
+	}{
+		{map[string]answer{"old": old}, "old"},
+		{map[string]answer{"peer 1": moved, "peer 2": old}, "old"},
+		{map[string]answer{"peer 1": {claim: claim{"other", 3}, owner: "another node"}}, "old"},
+		{map[string]answer{"peer 1": moved, "peer 2": moved}, "new"},
+	} {
+		if b.update(round.answers, now); b.master != round.want {
+			t.Fatalf("after %v the master is %q, want %q", round.answers, b.master, round.want)
+		}
+	}
+}

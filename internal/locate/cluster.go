@@ -59,7 +59,7 @@ func prefersName(ctx context.Context, c *redis.Client, m member) (bool, error) {
 }
 
 func describe(members []member, owner member, byName bool) answer {
-	a := answer{claim: claim{owner.addr(byName), owner.epoch}, peers: map[string]string{}}
+	a := answer{claim: claim{owner.addr(byName), owner.epoch}, owner: owner.id, peers: map[string]string{}}
 	replicas, masters := 0, 0
 	for _, m := range members {
 		if m.myself {

@@ -196,6 +196,27 @@ func TestSuspect(t *testing.T) {
 	}
 }
 
+func TestSuspectRewind(t *testing.T) {
+	for name, c := range map[string]struct {
+		size          int64
+		at, fork, end replstream.Offset
+		memory        int64
+		want          bool
+	}{
+		"to the empty dump of our first sync": {90, 0, 0, 1 << 30, 1 << 20, true},
+		"a little, on a small dataset":        {90, 0, 9000, 10000, 1 << 20, false},
+		"far, but not past the data":          {1 << 30, 0, 0, 1 << 30, 1 << 20, false},
+		"past our snapshot, to little":        {1 << 30, 500, 0, 1000, 1 << 20, true},
+		"past our snapshot, to as much":       {1 << 30, 500, 0, 1000, 1 << 30, false},
+		"past our snapshot, to who knows":     {1 << 30, 500, 0, 1000, 0, false},
+	} {
+		ours := backlog.State{History: backlog.History{ID: "a", End: c.end}, Snapshot: &backlog.Snapshot{Offset: c.at, Size: c.size}, SnapshotSize: c.size}
+		if got := SuspectRewind(ours, c.fork, c.memory); got != c.want {
+			t.Errorf("%s: got %t", name, got)
+		}
+	}
+}
+
 func TestBackoff(t *testing.T) {
 	b, now := Backoff{First: time.Second, Longest: 3 * time.Second}, time.Now()
 	for _, want := range []time.Duration{time.Second, 2 * time.Second, 3 * time.Second, 3 * time.Second} {

@@ -29,6 +29,8 @@ type Plan struct {
 	// Behind says that it is a replica that has yet to reach From. PSYNC would
 	// make it fork, where a little waiting will do.
 	Behind bool
+	// Partial says that, going by its INFO, the answer will be +CONTINUE.
+	Partial bool
 	// IfFull is the reason, should the answer be a full sync.
 	IfFull string
 }
@@ -51,6 +53,7 @@ func Resume(h backlog.History, info replstream.Info) Plan {
 	default:
 		plan.From = replstream.Position{ID: common.ID, Offset: min(common.Offset, h.End)}
 		plan.Fork, plan.IfFull = common.Offset, Overrun
+		plan.Partial = info.HasBacklog && info.BacklogFrom <= plan.From.Offset && plan.From.Offset <= info.Offset
 		if info.Offset < plan.From.Offset {
 			plan.Behind, plan.IfFull = info.Replica, StillBehind
 		}
@@ -90,7 +93,7 @@ func FullReason(h backlog.History, plan Plan, answer replstream.Answer) (reason 
 // it shows that there is data, but may be a few keys written again and again.
 const streamWorth = 1 << 20
 
-// Suspect reports whether an unrelated snapshot looks like an origin that has
+// Suspect reports whether a snapshot from outside our history looks like an origin that has
 // lost its data: empty, or under a tenth of ours.
 func Suspect(ours backlog.State, size int64, empty bool) bool {
 	if ours.ID == "" {
@@ -104,4 +107,13 @@ func Suspect(ours backlog.State, size int64, empty bool) bool {
 		}
 	}
 	return empty || size < (ours.SnapshotSize+stream)/10
+}
+
+// SuspectRewind is Suspect for a rewind to fork, which is what an origin that has
+// restarted from an early dump asks for. Memory is the origin's, or 0.
+func SuspectRewind(ours backlog.State, fork replstream.Offset, memory int64) bool {
+	if s := ours.Snapshot; s != nil && s.Offset <= fork {
+		return Suspect(ours, s.Size+int64(fork-s.Offset), false)
+	}
+	return memory > 0 && Suspect(ours, memory, false)
 }
