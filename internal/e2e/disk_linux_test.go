@@ -18,3 +18,10 @@ func limitedDisk(t *testing.T) testDisk {
 		return func() { relayMust(t, unix.Prlimit(relay.Pid(), unix.RLIMIT_FSIZE, &usual, nil)) }
 	}}
 }
+
+func TestDiskOutOfDescriptors(t *testing.T) {
+	t.Parallel()
+	c := newRelayChain(t, relayLargeBacklog).serve("--max-disk", "8mb")
+	relayMust(t, unix.Prlimit(c.relay.Pid(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: fewDescriptors, Max: fewDescriptors}, nil))
+	outliveACrowd(c, &c.relay.Process, "too many open files")
+}

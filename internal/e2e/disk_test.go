@@ -251,13 +251,21 @@ func TestDiskThatShrinksCostsOnlyOldBacklog(t *testing.T) {
 	wantLoads(t, 1, c.replicas...)
 }
 
-func TestDiskOutOfDescriptors(t *testing.T) {
+const fewDescriptors = 64
+
+// A limit that psyncd knows from the start makes it turn connections away in time.
+func TestDiskFewDescriptorsFromTheStart(t *testing.T) {
 	t.Parallel()
-	const limit = 64
 	c := newRelayChain(t, relayLargeBacklog)
 	c.relay = rig.NewPsyncd(t, rig.PsyncdOptions{}) // for its addresses: a shell starts it, under the limit
-	process := rig.Spawn(t, "sh", "-c", fmt.Sprintf(`ulimit -n %d && exec "$@"`, limit), "sh", rig.PsyncdBinary(t), "serve",
+	process := rig.Spawn(t, "sh", "-c", fmt.Sprintf(`ulimit -n %d && exec "$@"`, fewDescriptors), "sh", rig.PsyncdBinary(t), "serve",
 		"--upstream", c.uplink.Addr, "--listen", c.relay.Addr, "--http", c.relay.HTTPAddr, "--dir", c.relay.Dir, "--max-disk", "8mb")
+	outliveACrowd(c, process, "max_clients")
+}
+
+// outliveACrowd opens more connections than psyncd has descriptors, until its log shows the sign.
+func outliveACrowd(c *relayChain, process *rig.Process, sign string) {
+	t := c.t
 	rig.Converged(t, c.origin, c.relay)
 	witness := c.join()
 	c.origin.Churn(1000)
@@ -270,12 +278,12 @@ func TestDiskOutOfDescriptors(t *testing.T) {
 		}
 	}
 	defer disperse()
-	for range limit + 32 {
+	for range fewDescriptors + 32 {
 		conn, err := net.Dial("tcp", c.relay.Addr)
 		relayMust(t, err)
 		crowd = append(crowd, conn)
 	}
-	process.WaitLog("too many open files")
+	process.WaitLog("connection rejected", sign)
 
 	// This is due to make new segments and manifests, and the scrub to open files.
 	load := rig.StartLoad(t, c.origin, rig.Counters)

@@ -259,3 +259,21 @@ func TestRestoreWindowIsKept(t *testing.T) {
 	}
 	wantRun(t, 5, "export", "--dir", c.relay.Dir, "--offset", points[0].offset, "--out", filepath.Join(t.TempDir(), "a.aof"))
 }
+
+// Snapshots outgrow the budget. Those in between must go, not the one that the window starts from.
+func TestRestoreWindowOutranksNewerSnapshots(t *testing.T) {
+	t.Parallel()
+	c := newRelayChain(t, relayNoPings)
+	c.origin.Fill("seed:", relayMiB)
+	c.serve("--max-disk", "6mb", "--restore-window", "1h")
+	c.origin.Do("SET", "k", "first")
+	first := markPoint(c)
+	for range 7 {
+		c.origin.Do("INCR", "later")
+		rig.Reached(t, c.origin.Offset(), c.relay)
+		refreshNow(t, c.relay)
+	}
+	c.relay.Stop()
+	c.wantDiskUse(6 * relayMiB)
+	relayWant(t, "the digest", restoreTo(t, c.relay.Dir, "--time", first.time).Digest(), first.digest)
+}
