@@ -91,18 +91,26 @@ func (c *topology) await(container, what string, cond func(status.Status) bool) 
 	return s
 }
 
+// awaitDigest waits until a replica has the digest of another server, and returns it.
+func (c *topology) awaitDigest(replica, other, after string) string {
+	c.Helper()
+	want := docker(c.T, "exec", other, "redis-cli", "-e", "DEBUG", "DIGEST")
+	rig.Eventually(c.T, "equal digests after "+after, func() error {
+		got, err := try("docker", "exec", replica, "redis-cli", "-e", "DEBUG", "DIGEST")
+		if err == nil && got != want {
+			err = fmt.Errorf("%.12s has %s, want %s", replica, got, want)
+		}
+		return err
+	})
+	return want
+}
+
 // settle waits for equal digests, and checks that the origin has still forked only once.
 func (c *topology) settle(after string) status.Status {
 	c.Helper()
-	want := docker(c.T, "exec", c.origin, "redis-cli", "-e", "DEBUG", "DIGEST")
+	var want string
 	for _, replica := range c.replicas {
-		rig.Eventually(c.T, "the origin's digest after "+after, func() error {
-			got, err := try("docker", "exec", replica, "redis-cli", "-e", "DEBUG", "DIGEST")
-			if err == nil && got != want {
-				err = fmt.Errorf("%.12s has %s, want %s", replica, got, want)
-			}
-			return err
-		})
+		want = c.awaitDigest(replica, c.origin, after)
 	}
 	stats := docker(c.T, "exec", c.origin, "redis-cli", "INFO", "stats")
 	if syncs := regexp.MustCompile(`sync_full:\d+`).FindString(stats); syncs != "sync_full:1" {
@@ -167,9 +175,8 @@ func TestContainers(t *testing.T) {
 	rig.Eventually(t, "Prometheus to notice", func() error { return query(c.prometheus, `ALERTS{alertname="PsyncdUpstreamDown"}`) })
 	docker(t, "kill", c.replicas[1])
 	docker(t, "start", c.replicas[1])
-	c.await(c.relay, "the killed replica to sync without the origin", func(s status.Status) bool {
-		return rig.Count(s.Counters.DownstreamSyncs, status.KindFull)+rig.Count(s.Counters.DownstreamSyncs, status.KindPartial) == 5
-	})
+	// Not by sync counters: without the origin's pings, all replicas time out and resume again and again.
+	c.awaitDigest(c.replicas[1], c.replicas[2], "a kill while the origin is away")
 	docker(t, "network", "connect", "--alias", "origin", upstream, c.origin)
 	c.settle("a partition of the origin and a kill of a replica")
 

@@ -51,7 +51,7 @@ func buildImages(t *testing.T) (name string) {
 	docker(t, "info")
 	name = "psyncd-test-" + strings.ToLower(rand.Text()[:8])
 	t.Cleanup(func() {
-		for _, suffix := range []string{"", "-with-redis", "-go", "-base", "-redis", "-prometheus"} {
+		for _, suffix := range []string{"", "-with-redis", "-build", "-go", "-base", "-redis", "-prometheus"} {
 			_, _ = try("docker", "image", "rm", name+suffix) // absent after a failed build
 		}
 	})
@@ -65,6 +65,8 @@ func buildImages(t *testing.T) (name string) {
 		"build", "--force-rm", "--network", "host", "--build-arg", "GOPROXY=" + modules.URL, "--build-arg", "VERSION=" + name,
 		"--build-arg", "GO_IMAGE=" + name + "-go", "--build-arg", "BASE_IMAGE=" + name + "-base", "--build-arg", "REDIS_IMAGE=" + name + "-redis",
 	}
+	// Without a name, the build stage and its cache would stay behind.
+	docker(t, append(build, "--tag", name+"-build", "--target", "build", "..")...)
 	docker(t, append(build, "--tag", name, "..")...)
 	docker(t, append(build, "--tag", name+"-with-redis", "--target", "with-redis", "..")...)
 	t.Logf("the image is %s bytes on an empty base", docker(t, "image", "inspect", "--format", "{{.Size}}", name))

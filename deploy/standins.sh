@@ -36,7 +36,13 @@ add go sh
 add go mkdir
 mkdir -p "$work/go/usr/local/go"
 tar -chf - -C "$(go env GOROOT)" --exclude testdata --exclude ./test --exclude ./src/cmd . | tar -xf - -C "$work/go/usr/local/go"
-import go 'ENV HOME=/tmp'
+# What this machine has compiled already: the packages, and the cache entries that name them.
+cache=$(go env GOCACHE)
+(cd "$(dirname "$0")/.." && CGO_ENABLED=0 go list -trimpath -deps -export -f '{{with .Export}}{{println .}}{{end}}' ./cmd/psyncd) >"$work/packages"
+sed 's|.*/||; s|-d$||' "$work/packages" | grep -rlF -f - --include '*-a' "$cache" >"$work/entries"
+mkdir -p "$work/go/cache"
+cat "$work/packages" "$work/entries" | cut -c "$((${#cache} + 2))-" | tar -cf - -C "$cache" -T - | tar -xf - -C "$work/go/cache"
+import go 'ENV HOME=/tmp GOCACHE=/cache'
 
 add redis redis-server "${REDIS_SERVER:-redis-server}"
 add redis redis-cli
