@@ -157,9 +157,12 @@ func (s *Store) keepDurable(ctx context.Context) {
 			return
 		case <-tick.C:
 		}
+		s.writeMu.Lock()
 		s.mu.Lock()
-		changed, failed := s.changed, s.failure != nil
+		// A manifest that came without an fsync has cleared changed, but left full segments open.
+		changed, failed := s.changed || len(s.unsynced) > 1, s.failure != nil
 		s.mu.Unlock()
+		s.writeMu.Unlock()
 		// Errors stay in s.failure, where the writer finds them.
 		switch {
 		case failed:

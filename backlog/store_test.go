@@ -158,6 +158,22 @@ func TestFsyncPolicies(t *testing.T) {
 	}
 }
 
+func TestFullSegmentIsSyncedDespiteAnotherManifest(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := &trial{t: t, disk: faultfs.New(), m: newModel()}
+		var err error
+		tr.s, err = Open("store", Options{fs: tr.disk, Fsync: FsyncNo, MaxDisk: 1 << 20})
+		tr.must(err)
+		defer tr.close()
+		tr.settle()
+		tr.run(fullSync(0, 10), feed(1, 64<<10), feed(1, 10), failover(0))
+		time.Sleep(1500 * time.Millisecond)
+		synctest.Wait()
+		st := tr.s.State()
+		tr.expect(st.Synced == st.End && tr.disk.Handles() == 2, "%d of %d is synced, %d files are open", st.Synced, st.End, tr.disk.Handles())
+	})
+}
+
 func TestRewindOnlyToABoundary(t *testing.T) {
 	tr := newTrial(t, smallStore).run(threeSegments...)
 	end := tr.s.position()
