@@ -125,6 +125,7 @@ func (r *run) audit() {
 
 	r.auditLeaves()
 	for _, p := range r.tiers() {
+		r.auditPins(p)
 		r.auditTier(p)
 	}
 	if syncs.link > 0 {
@@ -162,6 +163,20 @@ func (r *run) auditLeaves() {
 			}
 		}
 	}
+}
+
+// auditPins runs every round, since the next rewind or flood would clear a pin that has leaked.
+func (r *run) auditPins(p *tier) {
+	fed := len(slices.DeleteFunc(slices.Clone(r.leaves), func(leaf *server) bool { return leaf.parent != p.node }))
+	if p == r.top {
+		fed++
+	}
+	rig.Eventually(r.t, p.name+" to release its pins", func() error {
+		if pins := p.Status().Disk.Pins; pins > fed {
+			return fmt.Errorf("it has %d for %d replicas", pins, fed)
+		}
+		return nil
+	})
 }
 
 func (r *run) auditTier(p *tier) {

@@ -26,6 +26,8 @@ const (
 	// mortalShare is the part of the run in which psyncd may be killed. The
 	// processes that live through the rest are checked for leaks.
 	mortalShare = 0.7
+	// minSurvived keeps that check meaningful on a slow machine.
+	minSurvived = 50
 	maxOverlap  = 9
 )
 
@@ -84,6 +86,9 @@ func TestChaos(t *testing.T) {
 		bases[p] = p.BaseFootprint()
 	}
 	playUntil(1)
+	for r.faults-before < minSurvived {
+		r.play(r.drawFaults)
+	}
 	r.play(r.comeHome)
 	for _, p := range r.tiers() {
 		t.Logf("%s over the last %d faults:\nfrom %+v\nto   %+v", p.name, r.faults-before, bases[p], p.WaitFootprint(bases[p]))
