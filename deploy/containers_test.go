@@ -186,7 +186,7 @@ func TestContainers(t *testing.T) {
 	c.expectFullSyncs(c.settle("a new container on the old volume"), 0)
 
 	// The second target, as a second tier that makes a snapshot with its own redis-server.
-	tier := docker(t, "run", "--detach", "--read-only", "--network", downstream, "--env", "REDISCLI_AUTH="+c.password, name+"-with-redis",
+	tier := docker(t, "run", "--detach", "--read-only", "--tmpfs", "/tmp", "--network", downstream, "--env", "REDISCLI_AUTH="+c.password, name+"-with-redis",
 		"serve", "--upstream", "psyncd:6380", "--upstream-password", c.password, "--snapshot-from", "local")
 	t.Cleanup(func() { docker(t, "rm", "--force", "--volumes", tier) })
 	c.await(tier, "the second tier to sync", func(s status.Status) bool { return s.Upstream.State == status.LinkUp })

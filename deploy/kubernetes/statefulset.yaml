@@ -93,10 +93,15 @@ spec:
             - name: secrets
               mountPath: /etc/psyncd
               readOnly: true
+            # For the redis-server of --snapshot-from local.
+            - name: tmp
+              mountPath: /tmp
       volumes:
         - name: secrets
           secret:
             secretName: psyncd
+        - name: tmp
+          emptyDir: {}
   volumeClaimTemplates:
     - metadata:
         name: store
