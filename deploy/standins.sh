@@ -45,6 +45,9 @@ cat "$work/packages" "$work/entries" | cut -c "$((${#cache} + 2))-" | tar -cf - 
 import go 'ENV HOME=/tmp GOCACHE=/cache'
 
 add redis redis-server "${REDIS_SERVER:-redis-server}"
+# A local snapshot is cleaned up by a shell script.
+add redis sh
+add redis rm
 add redis redis-cli
 add redis redis-benchmark
 mkdir "$work/redis/data"
