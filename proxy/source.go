@@ -48,7 +48,7 @@ func (f *refresher) refresh(ctx context.Context, d demand) error {
 		if s.journal.Refreshed(kind, err); err == nil || ctx.Err() != nil {
 			return err
 		}
-		s.log.Warn().Str("source", source).Str("reason", d.motive.String()).Err(err).Msg("refresh failed")
+		s.journal.Decide(status.Decision{Side: status.SideUpstream, Peer: source, Kind: status.KindFailed, Reason: d.motive.String(), Detail: err.Error()})
 		failures = append(failures, fmt.Errorf("%s: %w", source, err))
 	}
 	return errors.Join(failures...)

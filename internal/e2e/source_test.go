@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -116,6 +117,9 @@ func TestBrokenSourceDoesNotBlockTheNextOne(t *testing.T) {
 	origin.Churn(2 << 20)
 	relay.WaitStatus("refreshes ahead of need to fail", func(s status.Status) bool { return refreshesFrom(s, "replica", "failed") >= 2 })
 	wantForks(t, origin, 1) // nobody was waiting
+	if !slices.ContainsFunc(relay.Status().Decisions, func(d status.Decision) bool { return d.Kind == status.KindFailed }) {
+		t.Error("the status does not show that a refresh failed")
+	}
 
 	rig.Converged(t, origin, rig.StartReplica(t, relay.Addr))
 	if s := relay.Status(); refreshesFrom(s, "origin", "ok") != 1 {

@@ -143,6 +143,7 @@ const (
 	KindPartial = "partial"
 	KindRewind  = "rewind"
 	KindRefresh = "refresh"
+	KindFailed  = "failed" // a refresh did
 	KindBackup  = "backup"
 	KindRefused = "refused"
 	KindDropped = "dropped"

@@ -12,7 +12,7 @@ import { bytes, count, duration, rate, since, visible } from "./format.js";
 const MAX_ROWS = 500;
 
 /** @type {Record<string, string>} */
-const decisionTones = { partial: "good", full: "busy", backup: "busy", refresh: "busy", rewind: "warn", refused: "bad", dropped: "bad", held: "bad" };
+const decisionTones = { partial: "good", full: "busy", backup: "busy", refresh: "busy", rewind: "warn", failed: "bad", refused: "bad", dropped: "bad", held: "bad" };
 
 /** @type {(share: number, tone: string) => HTMLElement} */
 const bar = (share, tone) => el("div", { class: `bar ${tone}` }, placed(el("i", {}), "width", share));

@@ -41,6 +41,7 @@ var messages = map[string]string{
 	status.KindPartial: "partial resync",
 	status.KindRewind:  "rewound to the fork point",
 	status.KindRefresh: "refreshing the snapshot",
+	status.KindFailed:  "refresh failed",
 	status.KindBackup:  "sending a backup",
 	status.KindRefused: "sync refused",
 	status.KindDropped: "replica dropped",
@@ -101,7 +102,7 @@ func (j *Journal) Read() ([]status.Decision, status.Counters) {
 	}) {
 		count := status.SyncCount{Kind: key.kind, Reason: key.reason, Count: j.syncs[key]}
 		switch {
-		case key.kind == status.KindRefresh, key.kind == status.KindHeld:
+		case key.kind == status.KindRefresh, key.kind == status.KindFailed, key.kind == status.KindHeld:
 		case key.kind == status.KindDropped:
 			c.Drops[key.reason] = count.Count
 		case key.side == status.SideUpstream:
