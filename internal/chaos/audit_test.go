@@ -20,7 +20,7 @@ var (
 )
 
 // entry is a line of psyncd's log.
-type entry struct{ Message, Side, Kind, Reason, Source string }
+type entry struct{ Message, Side, Peer, Kind, Reason, Source string }
 
 func parseEntry(line string) (e entry) {
 	_ = json.Unmarshal([]byte(line), &e) // the rig reports a crash's text

@@ -274,7 +274,7 @@ func refreshEnded(lines []string) bool {
 	for _, line := range lines {
 		e := parseEntry(line)
 		begun = begun || e.Reason == "operator"
-		if begun && (e.Message == "snapshot stored" || e.Message == "refresh failed" && e.Source == fromOrigin) {
+		if begun && (e.Message == "snapshot stored" || e.Message == "refresh failed" && e.Peer == fromOrigin) {
 			return true
 		}
 	}
