@@ -94,6 +94,20 @@ func TestAnAnnouncedAddressStaysText(t *testing.T) {
 	relayWant(t, "lag series", len(relay.Metrics().Select("psyncd_replica_lag_bytes")), 1)
 }
 
+// awaitPSYNC agrees to all that comes before it, and returns the offset asked for.
+func awaitPSYNC(conn net.Conn) (offset string, ok bool) {
+	for r := bufio.NewReader(conn); ; {
+		request, err := replstream.ReadRequest(r, replstream.Limits{Args: 20, Bytes: 1024})
+		if err != nil {
+			return "", false
+		}
+		if request[0] == "PSYNC" {
+			return request[2], true
+		}
+		_, _ = conn.Write([]byte("+OK\r\n"))
+	}
+}
+
 // No real server sends such bytes, so this origin is scripted.
 func TestInvalidStreamEndsTheLinkAndIsNeverPublished(t *testing.T) {
 	t.Parallel()
@@ -105,25 +119,22 @@ func TestInvalidStreamEndsTheLinkAndIsNeverPublished(t *testing.T) {
 	// Large enough that part of it is on disk by the time it goes wrong.
 	bad := fmt.Sprintf("*1\r\n$5\r\nMULTI\r\n*3\r\n$3\r\nSET\r\n$3\r\nbad\r\n$%d\r\n%s!!", relayMiB, strings.Repeat("x", relayMiB))
 	asked := make(chan string, 2)
+	replies := []string{
+		replstream.FullResyncLine(replstream.Position{ID: id}) + rdbstream.LengthLine(int64(len(rdb))) + string(rdb) + good + bad,
+		"+CONTINUE\r\n" + string(replstream.AppendRequest(nil, "SET", "next", "1")),
+	}
 	go func() {
-		for _, reply := range []string{
-			replstream.FullResyncLine(replstream.Position{ID: id}) + rdbstream.LengthLine(int64(len(rdb))) + string(rdb) + good + bad,
-			"+CONTINUE\r\n" + string(replstream.AppendRequest(nil, "SET", "next", "1")),
-		} {
+		// While it backs off from the full sync, psyncd hangs up before its PSYNC.
+		for len(replies) > 0 {
 			conn, err := ln.Accept()
 			if err != nil {
 				return
 			}
 			t.Cleanup(func() { _ = conn.Close() })
-			for r, answer := bufio.NewReader(conn), ""; answer != reply; {
-				request, err := replstream.ReadRequest(r, replstream.Limits{Args: 20, Bytes: 1024})
-				if answer = "+OK\r\n"; err != nil {
-					return
-				} else if request[0] == "PSYNC" {
-					answer = reply
-					asked <- request[2]
-				}
-				_, _ = conn.Write([]byte(answer))
+			if offset, ok := awaitPSYNC(conn); ok {
+				asked <- offset
+				_, _ = conn.Write([]byte(replies[0]))
+				replies = replies[1:]
 			}
 		}
 	}()
