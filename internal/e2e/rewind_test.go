@@ -24,6 +24,7 @@ const (
 // replicas of psyncd on each side of that point.
 type forkedHistory struct {
 	origin *rig.Redis
+	relay  *rig.Psyncd
 	heir   roamer
 	fork   int64
 	// before, at and pastAway are away; past is connected.
@@ -36,7 +37,7 @@ func forkHistory(t *testing.T, origin *rig.Redis, relay *rig.Psyncd) *forkedHist
 	t.Helper()
 	relay.WaitLinkUp()
 	f := &forkedHistory{
-		origin: origin, heir: startHeir(t, origin), past: rig.StartReplica(t, relay.Addr),
+		origin: origin, relay: relay, heir: startHeir(t, origin), past: rig.StartReplica(t, relay.Addr),
 		before: startRoamer(t, relay.Addr), at: startRoamer(t, relay.Addr), pastAway: startRoamer(t, relay.Addr),
 	}
 	origin.Fill("base", 200<<10)
@@ -80,6 +81,11 @@ func (f *forkedHistory) settle(t *testing.T, relays ...rig.Node) {
 	rig.Converged(t, f.heir.Redis, f.before.Redis, f.at.Redis, f.pastAway.Redis, f.past)
 	wantLoads(t, 1, f.before.Redis, f.at.Redis)
 	wantLoads(t, 2, f.pastAway.Redis, f.past)
+	// Wrong bytes can also end in a full sync, when a replica trips over them.
+	syncs := f.relay.Status().Counters.DownstreamSyncs
+	if !slices.ContainsFunc(syncs, func(s status.SyncCount) bool { return s.Reason == "past_fork" && s.Count > 0 }) {
+		t.Errorf("no replica was found to be past the fork point: %+v", syncs)
+	}
 }
 
 // abandonedFileInLog returns the contents of the file that psyncd's log names for a rewind.
