@@ -125,7 +125,8 @@ func (r *replica) sendSnapshot(reader *backlog.Reader) error {
 }
 
 func (r *replica) sendStream(reader *backlog.Reader) (err error) {
-	tap := fanout.NewTap(reader, r.out.TryWrite)
+	tap := fanout.NewTap(reader)
+	park := func(socket int) { r.s.hub.Park(tap, socket, r.ctx.Done()) }
 	// Only what is already stored is paced, so a cap below the write rate cannot
 	// keep a replica behind for ever.
 	pacedTo := r.s.store.State().End
@@ -150,7 +151,7 @@ func (r *replica) sendStream(reader *backlog.Reader) (err error) {
 			r.settle()
 		}
 		caughtUp = true
-		r.s.hub.Park(tap, r.ctx.Done())
+		r.out.Lend(park)
 	}
 	return r.ctx.Err()
 }

@@ -11,8 +11,8 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// ingestBuffer is the most that one read takes from the upstream.
-const ingestBuffer = 256 << 10
+// One read takes as much as stays in a core's cache, unless the disk budget is tiny.
+const leastIngest, mostIngest = 64 << 10, 512 << 10
 
 // stream relays and acknowledges until the link fails.
 func (l *link) stream(ctx context.Context, drop context.CancelCauseFunc, u *upstream, start streamStart) error {
@@ -30,7 +30,7 @@ func (l *link) stream(ctx context.Context, drop context.CancelCauseFunc, u *upst
 func (l *link) ingest(r io.Reader) error {
 	store, journal := l.s.store, l.s.journal
 	state := store.State()
-	scanner, buf := replstream.NewScanner(state.DB), make([]byte, ingestBuffer)
+	scanner, buf := replstream.NewScanner(state.DB), make([]byte, min(max(state.Budget/16, leastIngest), mostIngest))
 	// The store has the stream up to stored; buf[:held] comes next, and is scanned.
 	stored, held := state.End, 0
 	for {

@@ -16,6 +16,7 @@ import (
 	"github.com/psyncd/psyncd/internal/auth"
 	"github.com/psyncd/psyncd/proxy/internal/fanout"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/wire"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -60,6 +61,7 @@ func New(cfg Config) (*Server, error) {
 		cfg: cfg, log: cfg.Log, runID: string(replstream.NewID()), started: time.Now(),
 		store: store, journal: journal.New(cfg.Log), pacer: newPacer(cfg.SyncBandwidth, cfg.MaxTransfers),
 	}
+	s.hub.Write = wire.WriteNow
 	s.Reload(cfg.Access)
 	s.follower = newFollower(cfg, store)
 	s.link = newLink(s)

@@ -13,38 +13,52 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// directLimit is the largest batch written from memory. Above it, sendfile wins.
-const directLimit = 16 << 10
+const (
+	// directLimit is the largest batch that is written from memory to everyone.
+	directLimit = 16 << 10
+	// largeDirect is how many parked replicas may get a larger one that way. A copy
+	// from a warm cache beats sendfile, but more would hold up the origin's link.
+	largeDirect = 2
+)
 
 // Hub is the set of parked replicas.
 type Hub struct {
+	// Write must not block. It returns how much of p the socket took.
+	Write func(socket int, p []byte) int
+
 	mu     sync.Mutex
-	parked []*Tap
+	parked []seat
+}
+
+// seat keeps what Publish needs in one array, since each write leaves the caches cold.
+type seat struct {
+	socket int
+	reader *backlog.Reader
+	tap    *Tap
 }
 
 // Tap is one replica's place at a Hub.
 type Tap struct {
 	reader *backlog.Reader
-	try    func([]byte) int
 	wake   chan struct{}
 	index  int // in Hub.parked, or -1
 }
 
-// NewTap returns a Tap for a replica that reads from r. Try writes to it without
-// blocking and returns how much it wrote.
-func NewTap(r *backlog.Reader, try func([]byte) int) *Tap {
-	return &Tap{reader: r, try: try, wake: make(chan struct{}, 1), index: -1}
+// NewTap returns a Tap for a replica that reads from r.
+func NewTap(r *backlog.Reader) *Tap {
+	return &Tap{reader: r, wake: make(chan struct{}, 1), index: -1}
 }
 
 // Park returns when the Reader has something to tell, or done is closed. Until
-// then the Hub owns the Reader and the socket.
-func (h *Hub) Park(t *Tap, done <-chan struct{}) {
+// then the Hub owns the Reader and the socket, which must stay open. A negative
+// socket is never written.
+func (h *Hub) Park(t *Tap, socket int, done <-chan struct{}) {
 	h.mu.Lock()
 	if !t.reader.Idle() {
 		h.mu.Unlock()
 		return
 	}
-	t.index, h.parked = len(h.parked), append(h.parked, t)
+	t.index, h.parked = len(h.parked), append(h.parked, seat{socket, t.reader, t})
 	h.mu.Unlock()
 
 	select {
@@ -54,14 +68,16 @@ func (h *Hub) Park(t *Tap, done <-chan struct{}) {
 		defer h.mu.Unlock()
 		if t.index >= 0 {
 			h.remove(t)
+		} else {
+			<-t.wake // or it would end the next Park while the Hub has the socket
 		}
 	}
 }
 
 func (h *Hub) remove(t *Tap) {
 	last := len(h.parked) - 1
-	h.parked[t.index], h.parked[last].index = h.parked[last], t.index
-	h.parked[last], h.parked, t.index = nil, h.parked[:last], -1
+	h.parked[t.index], h.parked[last].tap.index = h.parked[last], t.index
+	h.parked[last], h.parked, t.index = seat{}, h.parked[:last], -1
 }
 
 // Publish follows every append to the store, which now ends at end with the
@@ -70,22 +86,21 @@ func (h *Hub) Publish(p []byte, end replstream.Offset) (written int64) {
 	from := end.Add(-len(p))
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	direct := len(p) <= directLimit || len(h.parked) <= largeDirect
 	for i := 0; i < len(h.parked); {
-		t := h.parked[i]
-		if len(p) <= directLimit && t.reader.Offset() == from && t.reader.Limit() >= end {
-			n := t.try(p)
-			t.reader.Advance(n)
-			written += int64(n)
+		s := h.parked[i]
+		at := s.reader.Offset()
+		if direct && s.socket >= 0 && at == from && s.reader.Limit() >= end {
+			n := h.Write(s.socket, p)
+			s.reader.Advance(n)
+			at, written = at.Add(n), written+int64(n)
 		}
-		if t.reader.Offset() == end {
+		if at == end {
 			i++
 			continue
 		}
-		h.remove(t)
-		select {
-		case t.wake <- struct{}{}:
-		default:
-		}
+		h.remove(s.tap)
+		s.tap.wake <- struct{}{}
 	}
 	return written
 }

@@ -13,10 +13,11 @@ import (
 
 type fixture struct {
 	Hub
-	tb    testing.TB
-	store *backlog.Store
-	id    replstream.ID
-	end   replstream.Offset
+	tb      testing.TB
+	store   *backlog.Store
+	id      replstream.ID
+	end     replstream.Offset
+	sockets []func([]byte) int
 }
 
 func must(tb testing.TB, err error) {
@@ -31,6 +32,7 @@ func newFixture(tb testing.TB) *fixture {
 	must(tb, err)
 	tb.Cleanup(func() { must(tb, store.Close()) })
 	f := &fixture{tb: tb, store: store, id: replstream.NewID()}
+	f.Write = func(socket int, p []byte) int { return f.sockets[socket](p) }
 	in, err := store.Receive(replstream.Position{ID: f.id}, 0)
 	must(tb, err)
 	defer in.Close()
@@ -44,12 +46,13 @@ func newFixture(tb testing.TB) *fixture {
 func (f *fixture) park(try func([]byte) int) (r *backlog.Reader, woken chan struct{}) {
 	r, err := f.store.Resume(replstream.Position{ID: f.id, Offset: f.end})
 	must(f.tb, err)
-	tap, done := NewTap(r, try), make(chan struct{})
+	tap, socket, done := NewTap(r), len(f.sockets), make(chan struct{})
+	f.sockets = append(f.sockets, try)
 	woken = make(chan struct{})
 	var parked sync.WaitGroup
 	parked.Go(func() {
 		defer close(woken)
-		f.Park(tap, done)
+		f.Park(tap, socket, done)
 	})
 	f.tb.Cleanup(func() {
 		close(done)
@@ -88,11 +91,17 @@ func TestAFullSocketWakesOnlyItsOwnReplica(t *testing.T) {
 	}
 }
 
-func TestLargeBatchesComeFromTheStore(t *testing.T) {
-	f := newFixture(t)
+func TestLargeBatchesForManyComeFromTheStore(t *testing.T) {
+	f, large := newFixture(t), make([]byte, directLimit+1)
+	for range largeDirect {
+		f.park(takeAll)
+	}
+	if written := f.relay(large); written != int64(largeDirect*len(large)) {
+		t.Fatalf("wrote %d bytes to a few replicas", written)
+	}
 	r, woken := f.park(takeAll)
-	written := f.relay(make([]byte, directLimit+1))
-	if <-woken; written != 0 || r.Offset() != 0 {
+	written := f.relay(large)
+	if <-woken; written != 0 || int(r.Offset()) != len(large) {
 		t.Fatalf("wrote %d bytes directly", written)
 	}
 }

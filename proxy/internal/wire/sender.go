@@ -29,13 +29,12 @@ type Sender struct {
 	zstd       *zstd.Encoder
 	noSendfile bool
 
-	// The callbacks of raw, made once, and their arguments and results.
-	try, sendfile func(fd uintptr) bool
-	bytes         []byte
-	file          int
-	at            int64
-	size, n       int
-	err           error
+	// The callback of raw, made once, and its arguments and results.
+	sendfile func(fd uintptr) bool
+	file     int
+	at       int64
+	size, n  int
+	err      error
 }
 
 // NewSender returns a Sender for conn.
@@ -43,10 +42,6 @@ func NewSender(conn net.Conn) *Sender {
 	s := &Sender{out: conn}
 	if tcp, ok := conn.(*net.TCPConn); ok {
 		s.raw, _ = tcp.SyscallConn() // without it, bytes are copied
-	}
-	s.try = func(fd uintptr) bool {
-		s.n = writeNow(fd, s.bytes)
-		return true
 	}
 	s.sendfile = func(fd uintptr) bool {
 		for {
@@ -83,16 +78,12 @@ func (s *Sender) Flush() error {
 	return s.zstd.Flush()
 }
 
-// TryWrite sends as much of p as the socket takes at once. It never blocks, and
-// leaves any error for Send to meet.
-func (s *Sender) TryWrite(p []byte) int {
-	if s.raw == nil {
-		return 0
+// Lend calls use with the socket, for WriteNow, or with -1 if it cannot be
+// written directly. Closing the connection waits for use to return.
+func (s *Sender) Lend(use func(socket int)) {
+	if s.raw == nil || s.raw.Control(func(fd uintptr) { use(int(fd)) }) != nil {
+		use(-1)
 	}
-	s.bytes, s.n = p, 0
-	_ = s.raw.Write(s.try)
-	s.bytes = nil
-	return s.n
 }
 
 // Send passes on up to most of the Reader's next bytes. It returns 0 if there are none.

@@ -4,8 +4,9 @@ package wire
 
 import "golang.org/x/sys/unix"
 
-// writeNow writes to a non-blocking socket.
-func writeNow(fd uintptr, p []byte) int {
-	n, _ := unix.Write(int(fd), p)
+// WriteNow sends as much of p as a lent socket takes at once, and leaves any
+// error for Send to meet.
+func WriteNow(socket int, p []byte) int {
+	n, _ := unix.Write(socket, p)
 	return max(n, 0)
 }
