@@ -111,7 +111,7 @@ func (t *trial) startRedis(upstream string, extra ...string) *server {
 		extra = append(extra, "--replicaof", "127.0.0.1", port(upstream))
 	}
 	s.argv = append(s.argv, "--bind", "127.0.0.1", "--port", port(plain), "--dir", s.dir, "--save", "",
-		"--repl-diskless-sync", "no", "--client-output-buffer-limit", "replica", "0", "0", "0")
+		"--repl-diskless-sync", "no", "--client-output-buffer-limit", "replica", "0", "0", "0", "--repl-timeout", silence)
 	s.argv = append(s.argv, extra...)
 	s.start()
 
@@ -137,7 +137,7 @@ func (t *trial) startPsyncd(core int, upstream string, extra ...string) *server 
 		extra = append(extra, "--pprof")
 	}
 	s.argv = slices.Concat(s.argv, t.opts.psyncdFlags, extra,
-		[]string{"--upstream", upstream, "--listen", s.addr, "--http", s.http, "--dir", filepath.Join(s.dir, "store")})
+		[]string{"--upstream", upstream, "--listen", s.addr, "--http", s.http, "--dir", filepath.Join(s.dir, "store"), "--repl-timeout", silence})
 	s.start()
 	s.await("psyncd to be ready", func() error {
 		st, err := s.status()
@@ -181,3 +181,7 @@ func port(addr string) string {
 	_, port, _ := net.SplitHostPort(addr)
 	return port
 }
+
+// silence is the tiers' timeout in seconds. The played origin sends no PING,
+// and a slow machine can take minutes over 128 snapshots.
+const silence = "3600"
