@@ -16,8 +16,9 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// sendChunk is the most that one call hands to a socket.
-const sendChunk = 1 << 20
+// The most that a replica is sent before others get a turn: of what was stored
+// before it came, and of the live stream.
+const bulkChunk, liveChunk = 256 << 10, 1 << 20
 
 func errorLine(text string) string {
 	// A stock replica reads no more than 256 bytes of a reply.
@@ -135,7 +136,7 @@ func (r *replica) sendStream(reader *backlog.Reader) (err error) {
 		if reader.Offset() < pacedTo {
 			n, err = r.sendPaced(reader)
 		} else {
-			n, err = r.out.Send(reader, sendChunk)
+			n, err = r.send(reader, liveChunk)
 		}
 		r.s.journal.StreamOut.Add(int64(n))
 		if n > 0 && err == nil {
@@ -150,7 +151,7 @@ func (r *replica) sendStream(reader *backlog.Reader) (err error) {
 			r.mu.Unlock()
 			r.settle()
 		}
-		caughtUp = true
+		caughtUp, r.burst = true, 0
 		r.out.Lend(park)
 	}
 	return r.ctx.Err()
@@ -170,7 +171,7 @@ func (r *replica) settle() {
 // sendPaced sends one chunk and then waits for as long as --sync-bandwidth says.
 func (r *replica) sendPaced(reader *backlog.Reader) (int, error) {
 	pacer := r.s.pacer
-	n, err := r.out.Send(reader, pacer.chunk)
+	n, err := r.send(reader, pacer.chunk)
 	if delay := pacer.spend(n, reader.Snapshot == nil); err == nil && delay > 0 {
 		r.paced.Store(true)
 		defer r.paced.Store(false)
@@ -178,6 +179,16 @@ func (r *replica) sendPaced(reader *backlog.Reader) (int, error) {
 			err = r.ctx.Err()
 		}
 		r.touch(&r.moved)
+	}
+	return n, err
+}
+
+// send passes on up to a chunk, and makes way for live traffic after each whole one.
+func (r *replica) send(reader *backlog.Reader, chunk int) (int, error) {
+	n, err := r.out.Send(reader, chunk)
+	if r.burst += n; r.burst >= chunk {
+		r.burst = 0
+		r.s.yielder.Yield()
 	}
 	return n, err
 }

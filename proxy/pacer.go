@@ -20,12 +20,12 @@ type pacer struct {
 const partialShare = 0.8
 
 func newPacer(bytesPerSecond int64, maxTransfers int) *pacer {
-	p := &pacer{chunk: sendChunk}
+	p := &pacer{chunk: bulkChunk}
 	if maxTransfers > 0 {
 		p.slots = make(chan struct{}, maxTransfers)
 	}
 	if bytesPerSecond > 0 {
-		p.chunk = int(min(max(bytesPerSecond/50, 1<<10), sendChunk/4))
+		p.chunk = int(min(max(bytesPerSecond/50, 1<<10), bulkChunk))
 		p.all = rate.NewLimiter(rate.Limit(bytesPerSecond), p.chunk)
 		p.partial = rate.NewLimiter(rate.Limit(bytesPerSecond)*partialShare, p.chunk)
 	}

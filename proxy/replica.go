@@ -29,6 +29,7 @@ type replica struct {
 	since  time.Time
 	psync  bool // it sent PSYNC, so it expects a reply line and will acknowledge
 	backup bool
+	burst  int // bytes sent since it last parked or yielded
 	// ctx ends, with the reason, when the replica goes or is dropped.
 	ctx  context.Context
 	drop context.CancelCauseFunc

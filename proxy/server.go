@@ -36,6 +36,7 @@ type Server struct {
 	replicas  roster
 	hub       fanout.Hub
 	pacer     *pacer
+	yielder   *wire.Yielder
 	incoming  transfers
 	hellos    hellos
 	throttle  auth.Throttle
@@ -53,13 +54,18 @@ func New(cfg Config) (*Server, error) {
 		return nil, errors.New("proxy: Config.Listener is not set")
 	}
 	cfg = cfg.withDefaults()
+	yielder, err := wire.NewYielder()
+	if err != nil {
+		return nil, err
+	}
 	store, err := backlog.Open(cfg.Dir, backlog.Options{MaxDisk: cfg.MaxDisk, Fsync: cfg.Fsync, RestoreWindow: cfg.RestoreWindow, Log: cfg.Log})
 	if err != nil {
+		yielder.Close()
 		return nil, err
 	}
 	s := &Server{
 		cfg: cfg, log: cfg.Log, runID: string(replstream.NewID()), started: time.Now(),
-		store: store, journal: journal.New(cfg.Log), pacer: newPacer(cfg.SyncBandwidth, cfg.MaxTransfers),
+		store: store, journal: journal.New(cfg.Log), pacer: newPacer(cfg.SyncBandwidth, cfg.MaxTransfers), yielder: yielder,
 	}
 	s.hub.Write = wire.WriteNow
 	s.Reload(cfg.Access)
@@ -89,6 +95,7 @@ func (s *Server) Run(ctx context.Context) error {
 		jobs.Go(func() { s.accept(ctx, s.cfg.ClientListener, room.ClientListener, room.Refusals, s.serveClient) })
 	}
 	jobs.Wait()
+	s.yielder.Close()
 	if err := s.store.Close(); err != nil {
 		return err
 	}
