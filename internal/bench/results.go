@@ -41,13 +41,15 @@ func (m metric) unit() string {
 
 func (m metric) format(value float64) string { return number(value) + " " + m.unit() }
 
-// number keeps three digits, or all of those before the point.
+// number keeps three digits, or all of those before the point; below 1, two.
 func number(value float64) string {
 	switch {
 	case value >= 100:
 		return fmt.Sprintf("%.0f", value)
 	case value >= 10:
 		return fmt.Sprintf("%.1f", value)
+	case value > 0 && value < 0.1:
+		return fmt.Sprintf("%.2g", value)
 	default:
 		return fmt.Sprintf("%.2f", value)
 	}
