@@ -63,12 +63,13 @@ type refresher struct {
 	mu      sync.Mutex
 	tickets []*ticket
 	// failed backs off after errors; wasted, when replicas were dropped before they
-	// caught up and so came back for another snapshot.
+	// caught up and so came back for another snapshot, or the disk spoils what it is given.
 	failed, wasted policy.Backoff
 	// failedAhead is apart from failed, since such a refresh leaves the origin untried.
 	failedAhead policy.Backoff
 	lastErr     error
 	lastRun     time.Time
+	damageSeen  int64
 
 	// tooLarge, by source, is only for the goroutine that refreshes.
 	tooLarge map[string]policy.Oversize
@@ -123,9 +124,16 @@ func (f *refresher) settle(verdict func(*ticket) (settled bool, err error)) {
 func (f *refresher) outcome(caughtUp bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if now := time.Now(); caughtUp {
+	if caughtUp {
 		f.wasted.Reset()
-	} else if f.wasted.Left(now) == 0 {
+	} else {
+		f.waste(time.Now())
+	}
+}
+
+// waste needs mu. All that goes wrong within one pause counts once.
+func (f *refresher) waste(now time.Time) {
+	if f.wasted.Left(now) == 0 {
 		f.wasted.Fail(now)
 	}
 }
@@ -166,6 +174,10 @@ func (f *refresher) due(now time.Time, state backlog.State) (merged demand, serv
 	blocked := f.blocked(state)
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if damaged := state.Counters.DamagedFiles; damaged > f.damageSeen {
+		f.damageSeen = damaged
+		f.waste(now)
+	}
 	if blocked == nil && f.failed.Left(now) > 0 {
 		blocked = fmt.Errorf("the last refresh failed: %w", f.lastErr)
 	}
@@ -213,7 +225,7 @@ func (f *refresher) unasked(now time.Time, state backlog.State) (demand, bool) {
 	if window > 0 && moved && now.Sub(f.lastRun) >= window && (snapshot == nil || now.Sub(snapshot.Taken) >= window) {
 		return demand{motive: restoreWindow, atLeast: state.End}, true
 	}
-	if !f.hasOwnSource() || f.failedAhead.Left(now) > 0 {
+	if !f.hasOwnSource() || f.failedAhead.Left(now) > 0 || (snapshot == nil && f.wasted.Left(now) > 0) {
 		return demand{}, false
 	}
 	// Early enough that the stream still fits beside the old snapshot and the new.
