@@ -34,6 +34,7 @@ type Sender struct {
 	file     int
 	at       int64
 	size, n  int
+	waited   bool
 	err      error
 }
 
@@ -44,12 +45,14 @@ func NewSender(conn net.Conn) *Sender {
 		s.raw, _ = tcp.SyscallConn() // without it, bytes are copied
 	}
 	s.sendfile = func(fd uintptr) bool {
-		for {
+		for !s.waited {
 			at := s.at
 			if s.n, s.err = unix.Sendfile(int(fd), s.file, &at, s.size); s.n > 0 || !errors.Is(s.err, unix.EINTR) {
-				return s.n > 0 || !errors.Is(s.err, unix.EAGAIN)
+				s.waited = s.n <= 0 && errors.Is(s.err, unix.EAGAIN)
+				return !s.waited
 			}
 		}
+		return true
 	}
 	return s
 }
@@ -91,6 +94,17 @@ func (s *Sender) Send(r *backlog.Reader, most int) (int, error) {
 	if s.raw == nil || s.noSendfile {
 		return s.copy(r, most)
 	}
+	for {
+		// A replica can stall for longer than a check vouches for a span, so ask anew after each wait.
+		s.waited = false
+		if n, err := s.sendSpan(r, most); err != nil || !s.waited {
+			return n, err
+		}
+	}
+}
+
+// sendSpan sends nothing if it has waited for the socket.
+func (s *Sender) sendSpan(r *backlog.Reader, most int) (int, error) {
 	span, err := r.Next(most)
 	if err != nil || span.Len == 0 {
 		return 0, err
@@ -101,7 +115,7 @@ func (s *Sender) Send(r *backlog.Reader, most int) (int, error) {
 	}
 	s.file, s.at, s.size = int(file.Fd()), span.At, span.Len
 	switch err := s.raw.Write(s.sendfile); {
-	case err != nil:
+	case err != nil || s.waited:
 		return 0, err
 	case s.n > 0:
 		r.Advance(s.n)
