@@ -145,7 +145,7 @@ func settledSurvey(ctx context.Context, dir vfs.FS, pace pace) (*survey, error) 
 			return nil, err
 		}
 		if sv.torn == nil {
-			sv.torn = sv.unindexed(dir)
+			sv.torn = sv.unindexed(dir, maxUnindexed)
 		}
 		after, _, err := readManifest(dir)
 		if err != nil {
@@ -178,7 +178,7 @@ const maxUnindexed = 1 << 20
 
 // unindexed finds an index that has lost records which no manifest counts yet.
 // To the survey that looks like the end of the stream.
-func (sv *survey) unindexed(dir vfs.FS) *Damage {
+func (sv *survey) unindexed(dir vfs.FS, allowed int64) *Damage {
 	for _, name := range slices.Sorted(maps.Keys(sv.sizes)) {
 		from, serial, suffix, ours := parseName(name)
 		if !ours || suffix != segmentSuffix || serial < sv.TailSerial || from > sv.Current.End.Offset {
@@ -193,8 +193,8 @@ func (sv *survey) unindexed(dir vfs.FS) *Damage {
 			last, err = v.block(v.records - 1)
 		}
 		b.release()
-		if err == nil && sv.sizes[name]-int64(last.to-from) > maxUnindexed {
-			return damagef(b.indexName(), "it ends at offset %d, long before its segment", last.to)
+		if err == nil && sv.sizes[name]-int64(last.to-from) > allowed {
+			return damagef(b.indexName(), "it ends at offset %d, before its segment", last.to)
 		}
 	}
 	return nil

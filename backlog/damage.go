@@ -125,7 +125,7 @@ func (s *Store) reportDamage(damage *Damage) {
 	s.opts.Log.Error().Str("file", s.path(damage.File)).Err(damage.Err).
 		Int64("backlog_start", int64(s.Current.Start)).Int64("backlog_end", int64(s.Current.End.Offset)).
 		Bool("snapshot_usable", s.Current.newest() != nil).
-		Msg("damaged file set aside; none of its damaged bytes is served")
+		Msg("damaged file found; its damaged part is out of service")
 }
 
 // keepDamaged renames a blob's files, for the operator to look at.

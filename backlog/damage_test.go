@@ -125,7 +125,8 @@ func TestDamagedTailIsCutOff(t *testing.T) {
 				st := after.settled
 				after.expect(committed < tail.From && st.End >= tail.From && st.End < tail.To && st.Start == 1000 && st.Snapshot != nil,
 					"%s %s: %+v", file, h.name, st)
-				after.expect(!strings.Contains(h.name, "flipped") || strings.Contains(after.log.String(), file), "%s was not named", file)
+				named := strings.Contains(after.log.String(), tail.base())
+				after.expect(named || (file == tail.dataName() && h.name == "deleted"), "%s %s was not named", file, h.name)
 				after.heals()
 			}
 		}

@@ -150,7 +150,8 @@ func readManifest(dir vfs.FS) (best *manifest, found []*Damage, err error) {
 	return best, found, nil
 }
 
-const startAfresh = "restore one of them, or move the folder away to start with a full sync"
+// An older manifest is no cure: it would put later stream under its own id.
+const startAfresh = "move the folder away to start with a full sync"
 
 func readFile(dir vfs.FS, name string) ([]byte, error) {
 	f, err := dir.Open(name)

@@ -159,6 +159,9 @@ func (s *Store) recover() error {
 	if err != nil {
 		return err
 	}
+	if sv.torn == nil {
+		sv.torn = sv.unindexed(s.fs, 0)
+	}
 	s.manifest = sv.manifest
 	// Or before its manifest was durable; the one before that may need the strays.
 	s.adopt(sv, s.fs.SyncDir() == nil)

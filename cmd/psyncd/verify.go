@@ -115,7 +115,7 @@ func (c *verifyCmd) verify(ctx context.Context) (verdict, error) {
 	archive, err := backlog.ReadArchive(ctx, c.Dir)
 	if damage := backlog.DamageIn(err); len(damage) > 0 {
 		v.add(c.Dir, damage)
-		v.Advice = "psyncd serve refuses this store: restore one of these files, or move the folder away to start with a full sync"
+		v.Advice = "psyncd serve refuses this store: move the folder away to start with a full sync"
 		return v, nil
 	}
 	if err != nil {
