@@ -20,6 +20,9 @@ import (
 // before it came, and of the live stream.
 const bulkChunk, liveChunk = 256 << 10, 1 << 20
 
+// nearlyLive is the lag that --sync-bandwidth lets pass, as after a short break.
+const nearlyLive = 64 << 10
+
 func errorLine(text string) string {
 	// A stock replica reads no more than 256 bytes of a reply.
 	const longest = 240
@@ -112,9 +115,9 @@ func (r *replica) sendSnapshot(reader *backlog.Reader) error {
 	defer r.s.logProgress(t, "sending a snapshot")()
 
 	err := r.out.WriteString(rdbstream.LengthLine(t.total))
-	for err == nil && t.done.Load() < t.total {
+	for r.unpaid = t.total; err == nil && t.done.Load() < t.total; {
 		var n int
-		n, err = r.sendPaced(reader)
+		n, err = r.sendPaced(reader, t.total-t.done.Load())
 		t.done.Add(int64(n))
 		r.s.journal.SnapshotOut.Add(int64(n))
 		r.touch(&r.moved)
@@ -128,13 +131,12 @@ func (r *replica) sendSnapshot(reader *backlog.Reader) error {
 func (r *replica) sendStream(reader *backlog.Reader) (err error) {
 	tap := fanout.NewTap(reader)
 	park := func(socket int) { r.s.hub.Park(tap, socket, r.ctx.Done()) }
-	// Only what is already stored is paced, so a cap below the write rate cannot
-	// keep a replica behind for ever.
-	pacedTo := r.s.store.State().End
+	lag := func() int64 { return int64(r.s.store.State().End - reader.Offset()) }
+	r.unpaid = max(lag()-nearlyLive, 0)
 	for caughtUp := false; r.ctx.Err() == nil; {
 		var n int
-		if reader.Offset() < pacedTo {
-			n, err = r.sendPaced(reader)
+		if r.unpaid > 0 {
+			n, err = r.sendPaced(reader, lag())
 		} else {
 			n, err = r.send(reader, liveChunk)
 		}
@@ -151,7 +153,7 @@ func (r *replica) sendStream(reader *backlog.Reader) (err error) {
 			r.mu.Unlock()
 			r.settle()
 		}
-		caughtUp, r.burst = true, 0
+		caughtUp, r.burst, r.unpaid = true, 0, 0
 		r.out.Lend(park)
 	}
 	return r.ctx.Err()
@@ -168,19 +170,31 @@ func (r *replica) settle() {
 	}
 }
 
-// sendPaced sends one chunk and then waits for as long as --sync-bandwidth says.
-func (r *replica) sendPaced(reader *backlog.Reader) (int, error) {
-	pacer := r.s.pacer
-	n, err := r.send(reader, pacer.chunk)
-	if delay := pacer.spend(n, reader.Snapshot == nil); err == nil && delay > 0 {
-		r.paced.Store(true)
-		defer r.paced.Store(false)
-		if err = r.out.Flush(); err == nil && !pause(r.ctx, delay, nil) {
-			err = r.ctx.Err()
+// sendPaced sends some of the bytes that are left. The last r.unpaid of them must
+// first wait for --sync-bandwidth, so what the stream grows by meanwhile is free.
+func (r *replica) sendPaced(reader *backlog.Reader, left int64) (int, error) {
+	paid := left - r.unpaid
+	if paid <= 0 {
+		grant, delay := r.s.pacer.reserve(r.unpaid, reader.Snapshot == nil)
+		r.unpaid, paid = r.unpaid-grant, grant
+		if err := r.await(delay); err != nil {
+			return 0, err
 		}
-		r.touch(&r.moved)
 	}
-	return n, err
+	return r.send(reader, int(min(paid, bulkChunk)))
+}
+
+func (r *replica) await(delay time.Duration) error {
+	if delay <= 0 {
+		return nil
+	}
+	r.paced.Store(true)
+	defer r.paced.Store(false)
+	defer r.touch(&r.moved)
+	if err := r.out.Flush(); err != nil {
+		return err
+	}
+	return r.s.pacer.wait(r.ctx, delay)
 }
 
 // send passes on up to a chunk, and makes way for live traffic after each whole one.

@@ -231,7 +231,7 @@ func (l *link) setChain(above []string) {
 	}
 	for _, r := range l.s.replicas.all() {
 		if r.offer.Psyncd && !r.backup {
-			r.drop(errChainChanged)
+			r.chainChanged()
 		}
 	}
 }

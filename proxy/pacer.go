@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"context"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -8,7 +10,7 @@ import (
 
 // pacer keeps snapshots and catch-up from starving live replicas.
 type pacer struct {
-	chunk int
+	waiting atomic.Int64
 	// slots holds one token per running transfer; nil means no cap.
 	slots chan struct{}
 	// all meters every paced byte. Partial resyncs are charged there too but
@@ -16,33 +18,48 @@ type pacer struct {
 	all, partial *rate.Limiter
 }
 
-// partialShare leaves full syncs enough to stay alive.
-const partialShare = 0.8
+const (
+	// partialShare leaves full syncs enough to stay alive.
+	partialShare = 0.8
+	// round is how often each of many senders should get a turn.
+	round      = 200 * time.Millisecond
+	leastGrant = 64
+)
 
 func newPacer(bytesPerSecond int64, maxTransfers int) *pacer {
-	p := &pacer{chunk: bulkChunk}
+	p := &pacer{}
 	if maxTransfers > 0 {
 		p.slots = make(chan struct{}, maxTransfers)
 	}
 	if bytesPerSecond > 0 {
-		p.chunk = int(min(max(bytesPerSecond/50, 1<<10), bulkChunk))
-		p.all = rate.NewLimiter(rate.Limit(bytesPerSecond), p.chunk)
-		p.partial = rate.NewLimiter(rate.Limit(bytesPerSecond)*partialShare, p.chunk)
+		burst := int(min(max(bytesPerSecond/50, 1<<10), bulkChunk))
+		p.all = rate.NewLimiter(rate.Limit(bytesPerSecond), burst)
+		p.partial = rate.NewLimiter(rate.Limit(bytesPerSecond)*partialShare, burst)
 	}
 	return p
 }
 
-// spend charges n bytes, at most a chunk, and returns how long to wait before the next.
-func (p *pacer) spend(n int, partial bool) time.Duration {
+// reserve grants up to most bytes, and returns how long to wait before sending them.
+// Grants shrink as the queue grows, so that none is silent for long enough to time out.
+func (p *pacer) reserve(most int64, partial bool) (grant int64, delay time.Duration) {
 	if p.all == nil {
-		return 0
+		return min(most, bulkChunk), 0
 	}
+	share := int64(p.all.Limit()*rate.Limit(round.Seconds())) / max(p.waiting.Load(), 10)
+	grant = min(max(share, leastGrant), most, int64(p.all.Burst()))
 	now := time.Now()
-	delay := p.all.ReserveN(now, n).DelayFrom(now)
+	delay = p.all.ReserveN(now, int(grant)).DelayFrom(now)
 	if partial {
-		return p.partial.ReserveN(now, n).DelayFrom(now)
+		delay = p.partial.ReserveN(now, int(grant)).DelayFrom(now)
 	}
-	return delay
+	return grant, delay
+}
+
+func (p *pacer) wait(ctx context.Context, delay time.Duration) error {
+	p.waiting.Add(1)
+	defer p.waiting.Add(-1)
+	pause(ctx, delay, nil)
+	return ctx.Err()
 }
 
 func (p *pacer) trySlot() bool {

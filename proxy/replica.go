@@ -29,7 +29,8 @@ type replica struct {
 	since  time.Time
 	psync  bool // it sent PSYNC, so it expects a reply line and will acknowledge
 	backup bool
-	burst  int // bytes sent since it last parked or yielded
+	burst  int   // bytes sent since it last parked or yielded
+	unpaid int64 // bytes of its snapshot or first lag that the pacer has yet to grant
 	// ctx ends, with the reason, when the replica goes or is dropped.
 	ctx  context.Context
 	drop context.CancelCauseFunc
@@ -49,6 +50,7 @@ type replica struct {
 	floor, acked replstream.Offset
 	lastAck      time.Time
 	settlesAt    *replstream.Offset
+	staleChain   bool
 }
 
 func (r *replica) name() string {
@@ -81,11 +83,25 @@ func (r *replica) listen(c *session) error {
 		if isAck = isAck && r.psync && r.reader != nil; isAck {
 			r.acked, r.lastAck = max(r.acked, offset), time.Now()
 		}
+		leave := isAck && r.staleChain
 		r.mu.Unlock()
+		if leave {
+			return errChainChanged
+		}
 		if isAck {
 			r.s.link.replicaAcked()
 			r.settle()
 		}
+	}
+}
+
+// chainChanged has a psyncd reconnect. One that is taking a snapshot may first
+// finish and acknowledge it, so that it can resume.
+func (r *replica) chainChanged() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.staleChain = true; r.transfer == nil || !r.lastAck.IsZero() {
+		r.drop(errChainChanged)
 	}
 }
 

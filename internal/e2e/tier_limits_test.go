@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -96,4 +97,44 @@ func TestMaxTransfersQueuesOnlyFullSyncs(t *testing.T) {
 	rig.Converged(t, origin, rig.Nodes(queued)...)
 	wantLoads(t, 1, append(queued, away.Redis)...)
 	wantForks(t, origin, 1)
+}
+
+func TestSyncBandwidthSparesAReplicaAfterAShortBreak(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t)
+	relay := rig.StartPsyncd(t, origin.Addr)
+	away := startRoamer(t, relay.Addr)
+	rig.Converged(t, origin, relay, away.Redis)
+	away.leave()
+	origin.Do("SET", "missed", strings.Repeat("x", 32<<10))
+	relay.Flags = []string{"--sync-bandwidth", "1"}
+	relay.Restart()
+	rig.Converged(t, origin, relay)
+
+	away.comeBack()
+	origin.Do("INCR", "n")
+	rig.Converged(t, origin, away.Redis)
+}
+
+// What arrives during a catch-up must not pile up and then leave in one burst.
+func TestSyncBandwidthLetsALaggardKeepPace(t *testing.T) {
+	t.Parallel()
+	const lag = 2 << 20
+	origin := rig.StartRedis(t)
+	relay := rig.StartPsyncd(t, origin.Addr, "--sync-bandwidth", "4kb")
+	away := startRoamer(t, relay.Addr)
+	rig.Converged(t, origin, relay, away.Redis)
+	away.leave()
+	origin.Churn(lag)
+	rig.Converged(t, origin, relay)
+	behind := origin.Offset() - away.Offset()
+
+	away.comeBack()
+	away.WaitLinkUp()
+	origin.Churn(2 * lag)
+	rig.Converged(t, origin, relay)
+	rig.Until(t, "the lag to be back where it was", func() bool { return origin.Offset()-away.Offset() <= behind })
+	if left := origin.Offset() - away.Offset(); left < lag/4 {
+		t.Errorf("only %d of %d bytes of lag are left, which the cap does not allow", left, behind)
+	}
 }

@@ -163,3 +163,27 @@ func TestCompressionBetweenTiers(t *testing.T) {
 	}
 	wantLoads(t, 1, replica)
 }
+
+func TestRestartAboveSparesAChildsSnapshot(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t)
+	origin.Fill("data", 2<<20)
+	top := rig.StartPsyncd(t, origin.Addr)
+	middle := rig.StartPsyncd(t, top.Addr)
+	rig.Converged(t, origin, top, middle)
+	link := rig.NewLink(t, middle.Addr)
+	link.Slow(8 << 10)
+	bottom := rig.StartPsyncd(t, link.Addr)
+	middle.WaitStatus("a transfer", func(s status.Status) bool {
+		return replicasInState(s, status.ReplicaSnapshot)+replicasInState(s, status.ReplicaLoading) == 1
+	})
+
+	top.Restart()
+	origin.Do("INCR", "n")
+	rig.Converged(t, origin, top, middle)
+	link.Heal()
+	middle.WaitLog("chain_changed")
+	origin.Do("INCR", "n")
+	rig.Converged(t, origin, bottom)
+	relayWant(t, "the middle's syncs", middle.Syncs(), rig.Syncs{Full: 1, Partial: 1})
+}
