@@ -70,7 +70,9 @@ func (f *fixture) park(try func([]byte) int) (r *backlog.Reader, woken chan stru
 func (f *fixture) relay(p []byte) int64 {
 	must(f.tb, f.store.Append(p, 0))
 	f.end = f.end.Add(len(p))
-	return f.Publish(p, f.end)
+	written := f.Publish(p, f.end)
+	must(f.tb, f.store.Flush())
+	return written
 }
 
 func takeAll(p []byte) int { return len(p) }
