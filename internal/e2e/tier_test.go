@@ -167,7 +167,7 @@ func TestCompressionBetweenTiers(t *testing.T) {
 func TestRestartAboveSparesAChildsSnapshot(t *testing.T) {
 	t.Parallel()
 	origin := rig.StartRedis(t)
-	origin.Fill("data", 2<<20)
+	origin.Fill("data", 24<<20) // more than the sockets hold
 	top := rig.StartPsyncd(t, origin.Addr)
 	middle := rig.StartPsyncd(t, top.Addr)
 	rig.Converged(t, origin, top, middle)
@@ -175,7 +175,7 @@ func TestRestartAboveSparesAChildsSnapshot(t *testing.T) {
 	link.Slow(8 << 10)
 	bottom := rig.StartPsyncd(t, link.Addr)
 	middle.WaitStatus("a transfer", func(s status.Status) bool {
-		return replicasInState(s, status.ReplicaSnapshot)+replicasInState(s, status.ReplicaLoading) == 1
+		return replicasInState(s, status.ReplicaSnapshot) == 1
 	})
 
 	top.Restart()
