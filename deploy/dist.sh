@@ -45,6 +45,7 @@ package() {
 	install -m 644 deploy/systemd/psyncd.service "$root/lib/systemd/system/"
 	install -m 644 deploy/prometheus/alerts.yml deploy/grafana/dashboard.json "$root/usr/share/psyncd/"
 	cp -R README.md docs "$root/usr/share/doc/psyncd/"
+	cp -R "$from/deploy" "$root/usr/share/doc/psyncd/" # the docs link to these
 	chmod -R u=rwX,go=rX "$root/usr/share/doc"
 	install -m 755 deploy/debian/{postinst,prerm,postrm} "$root/DEBIAN/"
 	echo /etc/psyncd/psyncd.yaml >"$root/DEBIAN/conffiles"

@@ -20,7 +20,7 @@ const description = `psyncd looks like one replica to a Redis or Valkey master, 
 Examples:
 
 	psyncd serve --upstream 127.0.0.1:6379 --dir ./psyncd-data
-	redis-cli -p 6381 REPLICAOF 127.0.0.1 6380
+	redis-cli -p 6390 REPLICAOF 127.0.0.1 6380
 	psyncd status`
 
 // Exit codes. A command picks another with withExitCode.
