@@ -80,7 +80,7 @@ func readArchive(ctx context.Context, dir vfs.FS, pace pace) (*Archive, error) {
 	slices.SortStableFunc(sv.Previous, func(a, b *generation) int { return cmp.Compare(b.lastSerial(), a.lastSerial()) })
 	for _, g := range slices.Insert(sv.Previous, 0, sv.Current) {
 		if g.ID != "" {
-			a.Histories = append(a.Histories, newArchived(a, g, sv.damaged))
+			a.Histories = append(a.Histories, newArchived(a, g, sv))
 		}
 	}
 	return a, nil

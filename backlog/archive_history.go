@@ -20,20 +20,32 @@ type Archived struct {
 	// Gap is set if the stream would go on, before Start or after End, but for
 	// one of the Archive's damaged files.
 	Gap *Damage
+	// Reached is past End if retention or damage has taken the history's last part.
+	Reached Offset
+	// Rewinds lists those within the stream, oldest first.
+	Rewinds []Rewind
 
 	archive   *Archive
 	g         *generation
 	snapshots []*blob
 }
 
-func newArchived(a *Archive, g *generation, lost []*blob) *Archived {
-	h := &Archived{ID: g.ID, Start: g.Start, End: g.End.Offset, archive: a, g: g}
+func newArchived(a *Archive, g *generation, sv *survey) *Archived {
+	h := &Archived{ID: g.ID, Start: g.Start, End: g.End.Offset, Reached: max(g.Reached, g.End.Offset), archive: a, g: g}
+	for _, r := range g.Rewinds {
+		if _, kept := sv.sizes[r.File]; !kept {
+			r.File = ""
+		}
+		if r.Offset >= h.Start && r.Offset <= h.End {
+			h.Rewinds = append(h.Rewinds, r)
+		}
+	}
 	for _, b := range g.Snapshots {
 		if g.usable(b) {
 			h.Snapshots, h.snapshots = append(h.Snapshots, *b.Snapshot), append(h.snapshots, b)
 		}
 	}
-	for _, b := range lost {
+	for _, b := range sv.damaged {
 		i := slices.IndexFunc(a.Damage, func(d *Damage) bool { return d.File == b.dataName() || d.File == b.indexName() })
 		if i >= 0 && b.Snapshot == nil && (b.To == h.Start || b.From == h.End) {
 			h.Gap = a.Damage[i]

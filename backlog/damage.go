@@ -71,6 +71,7 @@ func (g *generation) excise(b *blob, damage *Damage) (before *generation, whole 
 	before = &generation{
 		ID: g.ID, Earlier: g.Earlier, Start: min(g.Start, b.From), End: mark{Offset: b.From},
 		Segments: slices.Clone(g.Segments[:i]), SnapshotSize: g.SnapshotSize,
+		Reached: max(g.Reached, g.End.Offset), Rewinds: g.Rewinds,
 	}
 	for len(g.Snapshots) > 0 && g.Snapshots[0].Snapshot.Offset < start {
 		before.Snapshots, g.Snapshots = append(before.Snapshots, g.Snapshots[0]), g.Snapshots[1:]

@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
@@ -59,7 +60,11 @@ func (s *Store) Rewind(at replstream.Position) (abandoned string, err error) {
 	default:
 		return "", fmt.Errorf("%w to offset %d: %w", ErrCannotRewind, at.Offset, err)
 	}
-	s.restart(boundary, ErrRewound, func() { s.switchID(at) })
+	record := Rewind{Offset: at.Offset, Reached: s.position().Offset, Since: s.Arrival(at.Offset), At: time.Now(), File: abandoned}
+	s.restart(boundary, ErrRewound, func() {
+		s.Current.rewound(record)
+		s.switchID(at)
+	})
 	return s.path(abandoned), s.fail(s.commit())
 }
 

@@ -78,6 +78,28 @@ type generation struct {
 	// SnapshotSize outlives the snapshots, as the best guess at the next one's.
 	SnapshotSize int64     `json:"snapshot_size"`
 	Retired      time.Time `json:"retired,omitzero"`
+	// Reached is where it ended before it lost its last segments, if it has.
+	Reached Offset   `json:"reached,omitempty"`
+	Rewinds []Rewind `json:"rewinds,omitempty"`
+}
+
+// Rewind records that the stream in (Offset, Reached] was abandoned.
+type Rewind struct {
+	Offset  Offset `json:"offset"`
+	Reached Offset `json:"reached"`
+	// Since is when the first of it arrived, and At when it was abandoned.
+	Since time.Time `json:"since"`
+	At    time.Time `json:"at"`
+	// File has the writes. In an Archive it is empty if that has been deleted.
+	File string `json:"file"`
+}
+
+// maxRewinds bounds the manifest when a pair of masters flaps.
+const maxRewinds = 64
+
+func (g *generation) rewound(r Rewind) {
+	kept := slices.DeleteFunc(slices.Clone(g.Rewinds), func(old Rewind) bool { return old.Offset < g.Start })
+	g.Rewinds = append(kept[max(len(kept)+1-maxRewinds, 0):], r)
 }
 
 func (g *generation) history() History {
@@ -163,6 +185,7 @@ func (g *generation) remove(b *blob) {
 	case g.Segments[0] == b:
 		g.Segments, g.Start = g.Segments[1:], max(g.Start, min(b.To, g.End.Offset))
 	default:
+		g.Reached = max(g.Reached, g.End.Offset)
 		g.Segments, g.End = slices.Clip(g.Segments[:n-1]), mark{Offset: b.From}
 	}
 }

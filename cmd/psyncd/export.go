@@ -68,6 +68,9 @@ func (c *exportCmd) Run(ctx context.Context) error {
 	if _, err := os.Stat(rival); err == nil {
 		store.Warn(fmt.Errorf("a server of version 7.0 or later loads %s and ignores the export; move that away", rival))
 	}
+	if filepath.Base(c.Out) != "appendonly.aof" {
+		store.Warn(errors.New("a server loads the file only under the name appendonly.aof, or as its appendfilename"))
+	}
 	if c.JSON {
 		return printJSON(done)
 	}
@@ -86,6 +89,8 @@ func (c *exportCmd) point() (p restore.Point, err error) {
 		return p, errors.New("give --offset or --time, or --list to see what there is")
 	case c.Out == "":
 		return p, errors.New("give --out, the file to write")
+	case strings.EqualFold(filepath.Ext(c.Out), ".rdb"):
+		return p, errors.New("--out: as an RDB file, a server would load only the snapshot and none of the later writes; name it appendonly.aof")
 	case c.Time != "":
 		p.Time, err = parseTimeFlag("--time", c.Time)
 		return p, err
@@ -129,6 +134,12 @@ func (c *exportCmd) list(ctx context.Context) error {
 		}
 		fmt.Fprintf(&text, "history %d (%s), id %s\n  holds     %s, and the stream from offset %d to %d\n  restores  %s\n",
 			h.Number, age, h.ID, counted(h.Snapshots, "snapshot", "snapshots"), h.Start, h.End, h.Restorable)
+		if h.Reached > h.End {
+			fmt.Fprintf(&text, "  lacks     its last part, up to offset %d\n", h.Reached)
+		}
+		for _, r := range h.Rewinds {
+			fmt.Fprintf(&text, "  rewound   %s\n", c.store().DescribeRewind(r))
+		}
 	}
 	if len(histories) == 0 {
 		text.WriteString("no history: psyncd has not finished its first sync\n")

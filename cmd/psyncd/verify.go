@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/internal/config"
 	"github.com/psyncd/psyncd/internal/restore"
 	"github.com/psyncd/psyncd/internal/units"
 )
@@ -25,7 +26,16 @@ const (
 )
 
 type storeFlag struct {
-	Dir string `env:"PSYNCD_DIR" default:"./psyncd-data" placeholder:"DIR" help:"The store, as given to psyncd serve, which may be running (default ./psyncd-data)."`
+	Dir    string `env:"PSYNCD_DIR" placeholder:"DIR" help:"The store, as given to psyncd serve, which may be running (default ./psyncd-data)."`
+	Config string `env:"PSYNCD_CONFIG" placeholder:"FILE" help:"Without --dir, take it from this configuration file."`
+}
+
+// AfterApply is called by the flag parser.
+func (f *storeFlag) AfterApply() (err error) {
+	if f.Dir == "" {
+		f.Dir, err = config.StoreDir(f.Config)
+	}
+	return err
 }
 
 func (f storeFlag) store() restore.Store {

@@ -71,6 +71,20 @@ func Load(flags Flags, environ []string) (*Config, error) {
 	return c, nil
 }
 
+// StoreDir returns the store that a configuration file names, without reading
+// its secrets. Without a file it is the default one.
+func StoreDir(file string) (string, error) {
+	var f Flags
+	all := f.settings()
+	applyEnv(all, []string{"PSYNCD_CONFIG=" + file})
+	if f.Config.given() {
+		if err := applyFile(all, f.Config.path()); err != nil {
+			return "", err
+		}
+	}
+	return f.Dir.path(), nil
+}
+
 // Reload reads the files again and returns what a process running with c can
 // adopt. Its warnings include the changes that need a restart.
 func (c *Config) Reload() (_ Access, warnings []string, _ error) {

@@ -58,6 +58,9 @@ func (s Store) export(ctx context.Context, a *backlog.Archive, file truncatable,
 	if err != nil {
 		return Exported{}, err
 	}
+	if err := s.checkPoint(h, opts.Point); err != nil {
+		return Exported{}, err
+	}
 	offset, ok, err := s.resolve(ctx, h, opts.Point)
 	switch {
 	case err != nil:

@@ -56,6 +56,8 @@ func (s Store) Log(ctx context.Context, opts LogOptions, emit func(*Command) err
 		err := l.run(ctx, s, a)
 		if l.emitted {
 			failure, err = err, nil // too late to start again
+		} else if older := len(a.Histories) - 1 - l.History; err == nil && older > 0 {
+			s.Warn(fmt.Errorf("nothing matched in history %d; try --history %d", l.History, l.History+1))
 		}
 		return err
 	})
@@ -90,6 +92,7 @@ func (l *lister) run(ctx context.Context, s Store, a *backlog.Archive) error {
 	if err := l.warnOfRange(ctx, s, h); err != nil {
 		return err
 	}
+	l.warnOfRewinds(s, h)
 	cursor, err := h.OpenStream(ctx, start, max(start, l.lastEnd))
 	if err != nil {
 		return err

@@ -56,12 +56,15 @@ type History struct {
 	Snapshots int    `json:"snapshots"`
 	// Restorable is nil without a snapshot.
 	Restorable *Range `json:"restorable"`
+	// Reached is past End if the history has lost its last part.
+	Reached Offset           `json:"reached_offset"`
+	Rewinds []backlog.Rewind `json:"rewinds,omitempty"`
 }
 
 // Store is a folder to restore from. A psyncd may be running on it.
 type Store struct {
 	Dir string
-	// Warn is told of damage that does not stop the work.
+	// Warn is told of damage, and of missing writes, that do not stop the work.
 	Warn func(error)
 }
 
@@ -98,7 +101,7 @@ func (s Store) Histories(ctx context.Context) (all []History, err error) {
 			if err != nil {
 				return err
 			}
-			all = append(all, History{i, h.ID, h.Start, h.End, len(h.Snapshots), restorable})
+			all = append(all, History{i, h.ID, h.Start, h.End, len(h.Snapshots), restorable, h.Reached, h.Rewinds})
 		}
 		return nil
 	})
