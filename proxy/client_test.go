@@ -57,7 +57,12 @@ func TestGuardedTunnelsNeedAnOriginThatAsksForAPassword(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	stopped := make(chan error)
 	go func() { stopped <- s.Run(ctx) }()
-	defer func() { stop(); _ = <-stopped }()
+	defer func() {
+		stop()
+		if err := <-stopped; err != nil {
+			t.Error(err)
+		}
+	}()
 
 	set := func(password string) error {
 		return rig.Client(t, &redis.Options{Addr: front.Addr().String(), Password: password, MaxRetries: -1}).Set(ctx, "k", "v", 0).Err()

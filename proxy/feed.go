@@ -138,7 +138,7 @@ func (r *replica) sendStream(reader *backlog.Reader) (err error) {
 		if r.unpaid > 0 {
 			n, err = r.sendPaced(reader, lag())
 		} else {
-			n, err = r.send(reader, liveChunk)
+			n, err = r.send(reader, liveChunk, liveChunk)
 		}
 		r.s.journal.StreamOut.Add(int64(n))
 		if n > 0 && err == nil {
@@ -173,15 +173,15 @@ func (r *replica) settle() {
 // sendPaced sends some of the bytes that are left. The last r.unpaid of them must
 // first wait for --sync-bandwidth, so what the stream grows by meanwhile is free.
 func (r *replica) sendPaced(reader *backlog.Reader, left int64) (int, error) {
-	paid := left - r.unpaid
-	if paid <= 0 {
+	paid := max(left-r.unpaid, 0)
+	if paid < bulkChunk && r.unpaid > 0 {
 		grant, delay := r.s.pacer.reserve(r.unpaid, reader.Snapshot == nil)
-		r.unpaid, paid = r.unpaid-grant, grant
+		r.unpaid, paid = r.unpaid-grant, paid+grant
 		if err := r.await(delay); err != nil {
 			return 0, err
 		}
 	}
-	return r.send(reader, int(min(paid, bulkChunk)))
+	return r.send(reader, int(min(paid, bulkChunk)), bulkChunk)
 }
 
 func (r *replica) await(delay time.Duration) error {
@@ -197,9 +197,9 @@ func (r *replica) await(delay time.Duration) error {
 	return r.s.pacer.wait(r.ctx, delay)
 }
 
-// send passes on up to a chunk, and makes way for live traffic after each whole one.
-func (r *replica) send(reader *backlog.Reader, chunk int) (int, error) {
-	n, err := r.out.Send(reader, chunk)
+// send passes on up to most bytes, and makes way for live traffic after each whole chunk.
+func (r *replica) send(reader *backlog.Reader, most, chunk int) (int, error) {
+	n, err := r.out.Send(reader, most)
 	if r.burst += n; r.burst >= chunk {
 		r.burst = 0
 		r.s.yielder.Yield()

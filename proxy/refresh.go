@@ -174,10 +174,10 @@ func (f *refresher) due(now time.Time, state backlog.State) (merged demand, serv
 	blocked := f.blocked(state)
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if damaged := state.Counters.DamagedFiles; damaged > f.damageSeen {
-		f.damageSeen = damaged
+	if state.DamagedFiles > f.damageSeen && state.Snapshot == nil {
 		f.waste(now)
 	}
+	f.damageSeen = state.DamagedFiles
 	if blocked == nil && f.failed.Left(now) > 0 {
 		blocked = fmt.Errorf("the last refresh failed: %w", f.lastErr)
 	}
