@@ -36,7 +36,8 @@ func newArchived(a *Archive, g *generation, sv *survey) *Archived {
 		if _, kept := sv.sizes[r.File]; !kept {
 			r.File = ""
 		}
-		if r.Offset >= h.Start && r.Offset <= h.End {
+		// One past the end of a whole history was undercut by a later rewind.
+		if r.Reached > h.Start && (r.Offset <= h.End || h.Reached == h.End) {
 			h.Rewinds = append(h.Rewinds, r)
 		}
 	}

@@ -98,7 +98,7 @@ type Rewind struct {
 const maxRewinds = 64
 
 func (g *generation) rewound(r Rewind) {
-	kept := slices.DeleteFunc(slices.Clone(g.Rewinds), func(old Rewind) bool { return old.Offset < g.Start })
+	kept := slices.DeleteFunc(slices.Clone(g.Rewinds), func(old Rewind) bool { return old.Reached <= g.Start })
 	g.Rewinds = append(kept[max(len(kept)+1-maxRewinds, 0):], r)
 }
 

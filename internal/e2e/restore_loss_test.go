@@ -66,6 +66,7 @@ func TestRestoreTellsOfAHistoryThatLostItsEnd(t *testing.T) {
 		return strings.Contains(wantRun(t, 0, "export", "--dir", dir, "--list").Stdout, "its last part, up to offset "+end.offset)
 	})
 	relayWantText(t, "the warning", wantRun(t, 0, exportArgs(t, dir, previous...)...).Stderr, "reached offset "+end.offset)
+	relayWantText(t, "the log's warning", wantRun(t, 0, "log", "--dir", dir, "--history", "1", "--key", "e:*").Stderr, "reached offset "+end.offset)
 }
 
 func TestRestoreFindsTheStoreAndMindsTheFileName(t *testing.T) {

@@ -92,7 +92,7 @@ func (l *lister) run(ctx context.Context, s Store, a *backlog.Archive) error {
 	if err := l.warnOfRange(ctx, s, h); err != nil {
 		return err
 	}
-	l.warnOfRewinds(s, h)
+	l.warnOfLosses(s, h)
 	cursor, err := h.OpenStream(ctx, start, max(start, l.lastEnd))
 	if err != nil {
 		return err
