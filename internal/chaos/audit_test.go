@@ -14,9 +14,9 @@ import (
 var badStream = regexp.MustCompile(`Protocol error|inline protocol|== CRITICAL ==|Wrong RDB checksum|Wrong signature|BUG REPORT`)
 
 var (
-	syncAsked    = regexp.MustCompile(`(?:Replica|Slave) (\S+) asks for synchronization`)
-	syncResumed  = regexp.MustCompile(`Partial resynchronization request from (\S+) accepted`)
-	syncFromNone = regexp.MustCompile(`Full resync requested by (?:replica|slave) (\S+)`)
+	syncAsked    = regexp.MustCompile(`(?:Replica|Slave) (.+) asks for synchronization`)
+	syncResumed  = regexp.MustCompile(`Partial resynchronization request from .+ accepted`)
+	syncFromNone = regexp.MustCompile(`Full resync requested by (?:replica|slave) `)
 )
 
 // entry is a line of psyncd's log.
@@ -67,13 +67,17 @@ type fullSyncs struct {
 func (r *run) countFullSyncs() (total fullSyncs) {
 	for _, member := range r.members {
 		full, fresh := map[string]int{}, map[string]int{}
+		// A verdict follows its request, but names only a client id if the peer has gone meanwhile.
+		var asker string
 		for _, line := range member.newLines(r.t) {
-			if m := syncAsked.FindStringSubmatch(line); m != nil {
-				full[m[1]]++
-			} else if m := syncResumed.FindStringSubmatch(line); m != nil {
-				full[m[1]]--
-			} else if m := syncFromNone.FindStringSubmatch(line); m != nil {
-				fresh[m[1]]++
+			switch m := syncAsked.FindStringSubmatch(line); {
+			case m != nil:
+				asker = m[1]
+				full[asker]++
+			case syncResumed.MatchString(line):
+				full[asker]--
+			case syncFromNone.MatchString(line):
+				fresh[asker]++
 			}
 		}
 		var logged int64
@@ -85,6 +89,10 @@ func (r *run) countFullSyncs() (total fullSyncs) {
 				total.refresh += fresh[peer]
 			case slices.ContainsFunc(r.members, func(s *server) bool { return s.Addr == peer }):
 				total.stock += n
+			case strings.HasPrefix(peer, "client id"):
+				if n > 0 {
+					r.ledger.byCause["the peer had gone before the master could name it"] += n
+				}
 			default:
 				r.t.Fatalf("%s was asked for a sync by %s", member.name, peer)
 			}
