@@ -35,9 +35,10 @@ lint: $(GOLANGCI)
 $(GOLANGCI):
 	GOBIN='$(CURDIR)/$(@D)' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
 
+# BENCH_FLAGS='-svg docs/bench.svg' replaces the manual's chart.
 bench: build
 	@scripts/need redis-server
-	go run ./internal/bench $(BENCH_FLAGS)
+	go run ./internal/bench -svg bin/bench.svg $(BENCH_FLAGS)
 
 chaos:
 	@scripts/need redis-server
