@@ -45,6 +45,9 @@ func (r *Range) String() string {
 	return fmt.Sprintf("offsets %d to %d, %s to %s", r.From, r.To, FormatTime(r.Since), FormatTime(r.Until))
 }
 
+// endsBefore compares to the millisecond, as the store keeps and prints its times.
+func (r *Range) endsBefore(t time.Time) bool { return t.Truncate(time.Millisecond).After(r.Until) }
+
 // History describes one history of a store.
 type History struct {
 	// Number is 0 for the current one, 1 for the one before, and so on.
@@ -148,7 +151,7 @@ func (s Store) resolve(ctx context.Context, h *backlog.Archived, p Point) (offse
 		return r.To, true, nil
 	case p.Time.IsZero():
 		return p.Offset, r.From <= p.Offset && p.Offset <= r.To, nil
-	case p.Time.Before(r.Since) || p.Time.After(r.Until):
+	case p.Time.Before(r.Since) || r.endsBefore(p.Time):
 		return 0, false, nil
 	}
 	// A snapshot may have been ahead of the stream when it was taken.
@@ -166,7 +169,7 @@ func (s Store) outOfRange(ctx context.Context, a *backlog.Archive, number int, p
 		return err
 	}
 	var hints strings.Builder
-	if r != nil && (p.Time.After(r.Until) || (p.Time.IsZero() && p.Offset > r.To)) {
+	if r != nil && (r.endsBefore(p.Time) || (p.Time.IsZero() && p.Offset > r.To)) {
 		hints.WriteString("; --offset end takes all of it")
 	}
 	for i, h := range a.Histories {
