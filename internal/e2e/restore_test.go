@@ -240,23 +240,29 @@ func TestRestoreWindowIsKept(t *testing.T) {
 	const window = time.Second
 	c := newRelayChain(t, relayNoPings).serve("--max-disk", "8mb", "--restore-window", window.String())
 	var points []restorePoint
-	for range 8 {
-		// One burst for each snapshot, so that the window fits the budget at any speed.
-		c.origin.Churn(3 * relayMiB / 2)
+	var taken []time.Time
+	for i := range 8 {
+		// One command for each snapshot, at any speed. The value packs to next to nothing.
+		c.origin.Do("SET", "churn", strings.Repeat(strconv.Itoa(i), 3*relayMiB/2))
 		points = append(points, markPoint(c))
 		end := c.origin.Offset()
 		s := c.relay.WaitStatus("a snapshot that nobody asked for", func(s status.Status) bool { return s.Snapshot != nil && s.Snapshot.Offset >= end })
-		if len(points) > 1 && s.Backlog.RestoreFrom.After(s.Now.Add(-window)) {
+		taken = append(taken, s.Snapshot.Taken)
+		if i > 0 && s.Backlog.RestoreFrom.After(s.Now.Add(-window)) {
 			t.Fatalf("at %v, nothing before %v can be restored", s.Now, s.Backlog.RestoreFrom)
 		}
 	}
 	c.relay.Stop()
 	c.wantDiskUse(8 * relayMiB)
 
-	// The last but one lies at or before the start of the window.
-	for _, point := range points[len(points)-2:] {
-		relayWant(t, "the digest at "+point.time, restoreTo(t, c.relay.Dir, "--time", point.time).Digest(), point.digest)
+	// The window lies between the last two snapshots. Nothing older is promised.
+	for i := len(points) - 2; i < len(points); i++ {
+		at := taken[i].Format(time.RFC3339Nano)
+		relayWant(t, "the digest at "+at, restoreTo(t, c.relay.Dir, "--time", at).Digest(), points[i].digest)
 	}
+	dir := copyStore(t, c.relay.Dir)
+	relayMust(t, fileHarms["flipped"](storeFile(t, dir, "*.rdb", -1)))
+	relayWant(t, "the digest from the window's stream", restoreTo(t, dir, "--offset", "end").Digest(), points[len(points)-1].digest)
 	wantRun(t, 5, "export", "--dir", c.relay.Dir, "--offset", points[0].offset, "--out", filepath.Join(t.TempDir(), "a.aof"))
 }
 
