@@ -56,7 +56,7 @@ func TestEmptyOriginIsHeldUntilAccepted(t *testing.T) {
 	if err := relay.Client.Do(t.Context(), "PSYNCD", "ACCEPT").Err(); err == nil {
 		t.Error("ACCEPT succeeds with nothing to accept")
 	}
-	digest := origin.Digest()
+	digest, offset := origin.Digest(), relay.Status().Backlog.End
 	origin.RestartEmpty()
 	awaitHeld(relay)
 	forks := origin.Syncs().Full
@@ -74,7 +74,7 @@ func TestEmptyOriginIsHeldUntilAccepted(t *testing.T) {
 	_ = relay.Client.Do(t.Context(), "PSYNCD", "REFRESH").Err()
 	late := rig.StartReplica(t, relay.Addr)
 	for _, r := range []*rig.Redis{replica, late} {
-		r.WaitLinkUp()
+		rig.Reached(t, offset, r)
 		if r.Digest() != digest {
 			t.Errorf("%s does not have the old data", r)
 		}

@@ -86,7 +86,7 @@ func TestSentinelNeverPromotesOrOffersPsyncd(t *testing.T) {
 	relay := rig.StartPsyncd(t, origin.Addr)
 	origin.Do("SET", "k", "v")
 	rig.Converged(t, origin, relay)
-	digest := origin.Digest()
+	digest, offset := origin.Digest(), origin.Offset()
 	sentinel := rig.StartSentinels(t, origin, 1).Nodes[0]
 	if sentinel.Version.AtLeast(6, 2) {
 		rig.Until(t, "Sentinel to hide psyncd", func() bool { return !sentinelOffers(sentinel, relay.Addr) })
@@ -101,7 +101,7 @@ func TestSentinelNeverPromotesOrOffersPsyncd(t *testing.T) {
 		t.Errorf("psyncd's role is %s", role)
 	}
 	replica := rig.StartReplica(t, relay.Addr)
-	replica.WaitLinkUp()
+	rig.Reached(t, offset, replica)
 	if replica.Digest() != digest {
 		t.Error("a new replica did not get the dead origin's data")
 	}
