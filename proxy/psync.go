@@ -118,13 +118,13 @@ func (r *replica) serveReplica(w *waiter, ask policy.Ask) error {
 			}
 		case policy.Prefer:
 			waitsFor = "a refresh"
-			if ask.Refreshed = w.demand(demand{motive: longReplay, atLeast: state.End - replstream.Offset(s.maxReplay(state))}); ask.Refreshed {
+			if ask.Refreshed = w.demand(demand{motive: longReplay, atLeast: state.End - replstream.Offset(s.maxReplay(state)), id: state.ID}); ask.Refreshed {
 				continue
 			}
 		case policy.Need:
 			waitsFor = "a refresh"
 			// The margin keeps a stored snapshot from falling off our backlog on its way here.
-			ask.Refreshed = w.demand(demand{motive: noSnapshot, atLeast: state.Start + (state.End-state.Start)/8}) || ask.Refreshed
+			ask.Refreshed = w.demand(demand{motive: noSnapshot, atLeast: state.Start + (state.End-state.Start)/8, id: state.ID}) || ask.Refreshed
 		case policy.Later:
 			return r.refuse(reason, "NOMASTERLINK Can't SYNC while not connected with my master", detail())
 		case policy.Wait:
@@ -175,24 +175,32 @@ func (r *replica) serveBackup(w *waiter) error {
 
 // backupDemand also says whether a snapshot that is already stored may do.
 func (r *replica) backupDemand(w *waiter) (d demand, stored bool, err error) {
-	link := r.s.link.current()
-	switch want := r.offer.Want; {
-	case want != nil && want.Optional:
-		return demand{motive: longReplay, atLeast: want.AtLeast}, true, nil
-	case want != nil && link.name != status.LinkUp:
-		return demand{motive: backup, atLeast: want.AtLeast}, true, nil // fails, where noSnapshot would wait
-	case want != nil:
-		return demand{motive: noSnapshot, atLeast: want.AtLeast}, true, nil
-	case link.legacy && link.name == status.LinkUp:
-		return demand{motive: backup}, false, nil
+	state, link := r.s.store.State(), r.s.link.current()
+	d = demand{motive: backup, id: state.ID}
+	if want := r.offer.Want; want != nil {
+		// A child is past our end only on a history that we have left, and no refresh gets there.
+		if d.atLeast = want.AtLeast; !want.Stored {
+			d.atLeast = min(d.atLeast, state.End)
+		}
+		switch {
+		case want.Optional:
+			d.motive = longReplay
+		case link.name == status.LinkUp: // otherwise it fails, where noSnapshot would wait
+			d.motive = noSnapshot
+		}
+		return d, true, nil
+	}
+	if link.legacy && link.name == status.LinkUp {
+		return d, false, nil
 	}
 	stop := every(newlineEvery, func() { _ = w.newline() })
 	defer stop()
-	offset, exact, err := r.s.link.offset(r.ctx)
+	d.atLeast, stored, err = r.s.link.offset(r.ctx)
 	if errors.Is(err, errNoOffset) && slices.Contains(r.s.cfg.SnapshotFrom, SourceOrigin) {
-		return demand{motive: backup, atLeast: offset, originOnly: true}, false, nil
+		d.originOnly = true
+		return d, false, nil
 	}
-	return demand{motive: backup, atLeast: offset}, exact, err
+	return d, stored, err
 }
 
 func (r *replica) refuse(reason, reply, detail string) error {

@@ -39,6 +39,8 @@ func (m motive) String() string {
 type demand struct {
 	motive  motive
 	atLeast replstream.Offset
+	// id is the history that atLeast counts in.
+	id replstream.ID
 	// originOnly says that no other source is known to be current.
 	originOnly bool
 }
@@ -46,11 +48,17 @@ type demand struct {
 // fresh says that only a refresh that begins after the demand will do.
 func (d demand) fresh() bool { return d.motive >= backup }
 
+// within carries d over to the present history, which may never reach its offset.
+func (d demand) within(state backlog.State) demand {
+	if d.id != state.ID {
+		d.id, d.atLeast = state.ID, min(d.atLeast, state.End)
+	}
+	return d
+}
+
 // ticket is a demand that someone waits for.
 type ticket struct {
 	demand
-	// id is the history that atLeast counts in.
-	id   replstream.ID
 	done chan struct{}
 	err  error // set before done is closed
 }
@@ -84,7 +92,7 @@ var errRanRecently = errors.New("a refresh ran less than five minutes ago")
 
 // ask files a demand. Withdraw the ticket when no longer waiting.
 func (f *refresher) ask(d demand) *ticket {
-	t := &ticket{demand: d, id: f.s.store.State().ID, done: make(chan struct{})}
+	t := &ticket{demand: d, done: make(chan struct{})}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.tickets = append(f.tickets, t)
@@ -98,7 +106,7 @@ func (f *refresher) request() error {
 	if err := f.blocked(state); err != nil {
 		return err
 	}
-	f.ask(demand{motive: operator, atLeast: state.End})
+	f.ask(demand{motive: operator, atLeast: state.End, id: state.ID})
 	return nil
 }
 
@@ -182,9 +190,7 @@ func (f *refresher) due(now time.Time, state backlog.State) (merged demand, serv
 		blocked = fmt.Errorf("the last refresh failed: %w", f.lastErr)
 	}
 	f.settle(func(t *ticket) (bool, error) {
-		if t.id != state.ID {
-			t.id, t.atLeast = state.ID, min(t.atLeast, state.End)
-		}
+		t.demand = t.within(state)
 		switch {
 		case !t.fresh() && state.Snapshot != nil && state.Snapshot.Offset >= t.atLeast:
 			return true, nil
@@ -195,7 +201,7 @@ func (f *refresher) due(now time.Time, state backlog.State) (merged demand, serv
 	})
 	for _, t := range f.tickets {
 		if t.motive == operator || (blocked == nil && (t.motive != noSnapshot || f.wasted.Left(now) == 0)) {
-			merged = demand{max(merged.motive, t.motive), max(merged.atLeast, t.atLeast), merged.originOnly || t.originOnly}
+			merged = demand{max(merged.motive, t.motive), max(merged.atLeast, t.atLeast), state.ID, merged.originOnly || t.originOnly}
 			served = append(served, t)
 		}
 	}
@@ -223,14 +229,14 @@ func (f *refresher) unasked(now time.Time, state backlog.State) (demand, bool) {
 	snapshot, window := state.Snapshot, f.s.cfg.RestoreWindow
 	moved := snapshot == nil || snapshot.Offset < state.End
 	if window > 0 && moved && now.Sub(f.lastRun) >= window && (snapshot == nil || now.Sub(snapshot.Taken) >= window) {
-		return demand{motive: restoreWindow, atLeast: state.End}, true
+		return demand{motive: restoreWindow, atLeast: state.End, id: state.ID}, true
 	}
 	if !f.hasOwnSource() || f.failedAhead.Left(now) > 0 || (snapshot == nil && f.wasted.Left(now) > 0) {
 		return demand{}, false
 	}
 	// Early enough that the stream still fits beside the old snapshot and the new.
 	due := replstream.Offset(min(f.s.maxReplay(state)/2, max((state.Budget-2*state.SnapshotSize)/4, state.Budget/16)))
-	return demand{motive: aheadOfNeed, atLeast: max(state.End-due/2, state.Start)}, snapshot == nil || state.End-snapshot.Offset > due
+	return demand{motive: aheadOfNeed, atLeast: max(state.End-due/2, state.Start), id: state.ID}, snapshot == nil || state.End-snapshot.Offset > due
 }
 
 func (f *refresher) finish(d demand, served []*ticket, err error) {

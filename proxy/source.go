@@ -29,6 +29,7 @@ func (f *refresher) refresh(ctx context.Context, d demand) error {
 			continue
 		}
 		state := s.store.State()
+		d = d.within(state)
 		s.journal.Decide(status.Decision{
 			Side: status.SideUpstream, Peer: source, Kind: status.KindRefresh, Reason: d.motive.String(),
 			Detail: fmt.Sprintf("want a snapshot at %d or later; we hold %s and %s", d.atLeast, describeHistory(state.History), describeSnapshot(state)),
@@ -178,7 +179,7 @@ func (f *refresher) fetch(ctx context.Context, u *upstream, source string, d dem
 
 // keep adds a snapshot to the store once the stream has reached it.
 func (f *refresher) keep(ctx context.Context, got *received, source string) error {
-	if err := f.awaitStream(ctx, got.info.Offset); err != nil {
+	if err := f.awaitStream(ctx, got.at); err != nil {
 		return err
 	}
 	got.info.Source = source
@@ -189,22 +190,33 @@ func (f *refresher) keep(ctx context.Context, got *received, source string) erro
 	return nil
 }
 
-func (f *refresher) awaitStream(ctx context.Context, offset replstream.Offset) error {
+var errAbandoned = errors.New("a change of master has left that position behind")
+
+// awaitStream waits as long as the stream moves towards at. After a change of
+// master it may move on, by PINGs alone, and never get there.
+func (f *refresher) awaitStream(ctx context.Context, at replstream.Position) error {
 	const check = 5 * time.Millisecond
-	for end, moved := f.s.store.State().End, time.Now(); end < offset; {
-		if !pause(ctx, check, nil) || time.Since(moved) > min(f.s.cfg.ReplTimeout, 2*sourcePatience) {
-			return fmt.Errorf("the stream stands at %d and has not reached %d", end, offset)
+	var end replstream.Offset
+	for moved := time.Now(); ; {
+		state := f.s.store.State()
+		switch last, known := state.Limit(at.ID); {
+		case !known || at.Offset > last:
+			return fmt.Errorf("%s: %w", describe(at), errAbandoned)
+		case state.End >= at.Offset:
+			return nil
+		case state.End != end:
+			end, moved = state.End, time.Now()
 		}
-		if now := f.s.store.State().End; now > end {
-			end, moved = now, time.Now()
+		if !pause(ctx, check, nil) || time.Since(moved) > min(f.s.cfg.ReplTimeout, 2*sourcePatience) {
+			return fmt.Errorf("the stream stands at %d and has not reached %d", end, at.Offset)
 		}
 	}
-	return nil
 }
 
 func (f *refresher) fromLocal(ctx context.Context, source string, d demand) error {
 	s := f.s
-	if err := f.awaitStream(ctx, d.atLeast); err != nil {
+	// Failing on a new history could make the next source, the origin, fork in its worst minute.
+	if err := f.awaitStream(ctx, replstream.Position{ID: d.id, Offset: d.atLeast}); err != nil && !errors.Is(err, errAbandoned) {
 		return err
 	}
 	r, err := s.store.Full(true)
