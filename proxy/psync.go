@@ -176,17 +176,14 @@ func (r *replica) serveBackup(w *waiter) error {
 // backupDemand also says whether a snapshot that is already stored may do.
 func (r *replica) backupDemand(w *waiter) (d demand, stored bool, err error) {
 	state, link := r.s.store.State(), r.s.link.current()
-	d = demand{motive: backup, id: state.ID}
+	d = demand{motive: backup, id: state.ID, refusable: true}
 	if want := r.offer.Want; want != nil {
 		// A child is past our end only on a history that we have left, and no refresh gets there.
 		if d.atLeast = want.AtLeast; !want.Stored {
 			d.atLeast = min(d.atLeast, state.End)
 		}
-		switch {
-		case want.Optional:
+		if d.motive = noSnapshot; want.Optional {
 			d.motive = longReplay
-		case link.name == status.LinkUp: // otherwise it fails, where noSnapshot would wait
-			d.motive = noSnapshot
 		}
 		return d, true, nil
 	}

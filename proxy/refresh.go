@@ -43,18 +43,13 @@ type demand struct {
 	id replstream.ID
 	// originOnly says that no other source is known to be current.
 	originOnly bool
+	// refusable says that the asker is better off with an error than with a long
+	// wait. A child, for one, runs no other refresh meanwhile.
+	refusable bool
 }
 
 // fresh says that only a refresh that begins after the demand will do.
 func (d demand) fresh() bool { return d.motive >= backup }
-
-// within carries d over to the present history, which may never reach its offset.
-func (d demand) within(state backlog.State) demand {
-	if d.id != state.ID {
-		d.id, d.atLeast = state.ID, min(d.atLeast, state.End)
-	}
-	return d
-}
 
 // ticket is a demand that someone waits for.
 type ticket struct {
@@ -88,7 +83,12 @@ func newRefresher(s *Server) *refresher {
 	return &refresher{s: s, wake: newBell(), failed: backoff, wasted: backoff, failedAhead: backoff, tooLarge: map[string]policy.Oversize{}}
 }
 
-var errRanRecently = errors.New("a refresh ran less than five minutes ago")
+var (
+	errRanRecently = errors.New("a refresh ran less than five minutes ago")
+	errNewMaster   = errors.New("the master has changed meanwhile")
+	// errOvertaken ends a refresh whose cause has changed. It is no failure: due decides anew.
+	errOvertaken = errors.New("the refresh was overtaken")
+)
 
 // ask files a demand. Withdraw the ticket when no longer waiting.
 func (f *refresher) ask(d demand) *ticket {
@@ -114,6 +114,14 @@ func (f *refresher) withdraw(t *ticket) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.tickets = slices.DeleteFunc(f.tickets, func(other *ticket) bool { return other == t })
+}
+
+// awaited reports whether someone still waits for d, or for as weighty a refresh.
+func (f *refresher) awaited(d demand, served []*ticket) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return d.motive == restoreWindow ||
+		slices.ContainsFunc(f.tickets, func(t *ticket) bool { return t.motive >= d.motive || slices.Contains(served, t) })
 }
 
 // settle needs mu. It closes the tickets for which verdict has one.
@@ -166,8 +174,9 @@ func (f *refresher) run(ctx context.Context) {
 		if !ok {
 			continue
 		}
-		err := f.refresh(ctx, d)
-		f.finish(d, served, err)
+		if err := f.refresh(ctx, d, served); !errors.Is(err, errOvertaken) {
+			f.finish(d, served, err)
+		}
 		f.s.changed.fire()
 		f.wake.ring()
 	}
@@ -190,18 +199,26 @@ func (f *refresher) due(now time.Time, state backlog.State) (merged demand, serv
 		blocked = fmt.Errorf("the last refresh failed: %w", f.lastErr)
 	}
 	f.settle(func(t *ticket) (bool, error) {
-		t.demand = t.within(state)
+		if t.id != state.ID {
+			if t.refusable {
+				return true, errNewMaster
+			}
+			t.id, t.atLeast = state.ID, min(t.atLeast, state.End)
+		}
 		switch {
 		case !t.fresh() && state.Snapshot != nil && state.Snapshot.Offset >= t.atLeast:
 			return true, nil
 		case t.motive == longReplay && !f.lastRun.IsZero() && now.Sub(f.lastRun) < preferAtMostEvery:
 			return true, errRanRecently
 		}
-		return blocked != nil && t.motive != noSnapshot && t.motive != operator, blocked
+		return blocked != nil && (t.refusable || t.motive == longReplay), blocked
 	})
 	for _, t := range f.tickets {
 		if t.motive == operator || (blocked == nil && (t.motive != noSnapshot || f.wasted.Left(now) == 0)) {
-			merged = demand{max(merged.motive, t.motive), max(merged.atLeast, t.atLeast), state.ID, merged.originOnly || t.originOnly}
+			merged = demand{
+				motive: max(merged.motive, t.motive), atLeast: max(merged.atLeast, t.atLeast), id: state.ID,
+				originOnly: merged.originOnly || t.originOnly,
+			}
 			served = append(served, t)
 		}
 	}

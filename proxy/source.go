@@ -20,7 +20,7 @@ import (
 const sourcePatience = 5 * time.Second
 
 // refresh tries the sources in order until one gives a snapshot.
-func (f *refresher) refresh(ctx context.Context, d demand) error {
+func (f *refresher) refresh(ctx context.Context, d demand, served []*ticket) error {
 	s := f.s
 	var failures []error
 	for _, source := range s.cfg.SnapshotFrom {
@@ -28,8 +28,10 @@ func (f *refresher) refresh(ctx context.Context, d demand) error {
 		if (source == SourceOrigin && d.motive == aheadOfNeed) || (source != SourceOrigin && d.originOnly) {
 			continue
 		}
+		if source == SourceOrigin && !f.awaited(d, served) {
+			return errOvertaken
+		}
 		state := s.store.State()
-		d = d.within(state)
 		s.journal.Decide(status.Decision{
 			Side: status.SideUpstream, Peer: source, Kind: status.KindRefresh, Reason: d.motive.String(),
 			Detail: fmt.Sprintf("want a snapshot at %d or later; we hold %s and %s", d.atLeast, describeHistory(state.History), describeSnapshot(state)),
@@ -50,6 +52,10 @@ func (f *refresher) refresh(ctx context.Context, d demand) error {
 			return err
 		}
 		s.journal.Decide(status.Decision{Side: status.SideUpstream, Peer: source, Kind: status.KindFailed, Reason: d.motive.String(), Detail: err.Error()})
+		// The source may be sound, and the next one a new master in its worst minute.
+		if s.store.State().ID != d.id {
+			return errOvertaken
+		}
 		failures = append(failures, fmt.Errorf("%s: %w", source, err))
 	}
 	return errors.Join(failures...)
@@ -190,8 +196,6 @@ func (f *refresher) keep(ctx context.Context, got *received, source string) erro
 	return nil
 }
 
-var errAbandoned = errors.New("a change of master has left that position behind")
-
 // awaitStream waits as long as the stream moves towards at. After a change of
 // master it may move on, by PINGs alone, and never get there.
 func (f *refresher) awaitStream(ctx context.Context, at replstream.Position) error {
@@ -201,7 +205,7 @@ func (f *refresher) awaitStream(ctx context.Context, at replstream.Position) err
 		state := f.s.store.State()
 		switch last, known := state.Limit(at.ID); {
 		case !known || at.Offset > last:
-			return fmt.Errorf("%s: %w", describe(at), errAbandoned)
+			return fmt.Errorf("%w, and %s is no longer on our history", errNewMaster, describe(at))
 		case state.End >= at.Offset:
 			return nil
 		case state.End != end:
@@ -215,8 +219,7 @@ func (f *refresher) awaitStream(ctx context.Context, at replstream.Position) err
 
 func (f *refresher) fromLocal(ctx context.Context, source string, d demand) error {
 	s := f.s
-	// Failing on a new history could make the next source, the origin, fork in its worst minute.
-	if err := f.awaitStream(ctx, replstream.Position{ID: d.id, Offset: d.atLeast}); err != nil && !errors.Is(err, errAbandoned) {
+	if err := f.awaitStream(ctx, replstream.Position{ID: d.id, Offset: d.atLeast}); err != nil {
 		return err
 	}
 	r, err := s.store.Full(true)
