@@ -39,10 +39,15 @@ func (h History) Limit(id replstream.ID) (last Offset, known bool) {
 	return 0, false
 }
 
+// Passes reports whether p is on this history, even if before Start or past End.
+func (h History) Passes(p replstream.Position) bool {
+	last, known := h.Limit(p.ID)
+	return known && p.Offset <= last
+}
+
 // Holds reports whether the stream that follows p is ours to give.
 func (h History) Holds(p replstream.Position) bool {
-	last, known := h.Limit(p.ID)
-	return known && p.Offset >= h.Start && p.Offset <= min(last, h.End)
+	return h.Passes(p) && p.Offset >= h.Start && p.Offset <= h.End
 }
 
 // Snapshot describes a stored RDB file.

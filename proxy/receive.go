@@ -70,7 +70,6 @@ func (ts *transfers) status() []status.Transfer {
 // received is a whole and verified snapshot that is not in the store yet.
 type received struct {
 	*backlog.Incoming
-	at   replstream.Position
 	info backlog.Snapshot
 	// marked says that it came with EOF framing.
 	marked bool
@@ -112,7 +111,7 @@ func (s *Server) receive(r *bufio.Reader, at replstream.Position, peer string) (
 		return nil, err
 	}
 	header := rdb.Header()
-	return &received{Incoming: incoming, at: at, marked: rdb.Size == 0, info: backlog.Snapshot{
+	return &received{Incoming: incoming, marked: rdb.Size == 0, info: backlog.Snapshot{
 		Offset: at.Offset, Size: size, Taken: t.started, Version: header.Version, DB: header.DB, Empty: header.Empty,
 	}}, nil
 }

@@ -122,7 +122,6 @@ func (f *refresher) fromReplica(ctx context.Context, addr string, d demand) erro
 	}
 	defer u.Close()
 	for deadline := time.Now().Add(sourcePatience); ; {
-		last, known := s.store.State().Limit(u.info.ID)
 		switch {
 		case u.noInfo != nil:
 			return fmt.Errorf("cannot tell whether it is read-only: %w", u.noInfo)
@@ -130,7 +129,7 @@ func (f *refresher) fromReplica(ctx context.Context, addr string, d demand) erro
 			return errors.New("it is a psyncd that gets its snapshots from us")
 		case !u.info.Replica || !u.info.ReadOnly:
 			return errors.New("it is not a read-only replica, so its data may differ from the origin's")
-		case !known || u.info.Offset > last:
+		case !s.store.State().Passes(u.info.Position):
 			return fmt.Errorf("it stands at %s, which is not on our history", describe(u.info.Position))
 		case u.info.Offset >= d.atLeast:
 			return f.fetch(ctx, u, addr, d)
@@ -165,7 +164,7 @@ func (f *refresher) fetch(ctx context.Context, u *upstream, source string, d dem
 	if source == SourceOrigin && u.Chain == nil {
 		s.journal.OriginForks.Add(1)
 	}
-	if last, known := s.store.State().Limit(answer.ID); !known || answer.Offset > last {
+	if !s.store.State().Passes(answer.Position) {
 		return fmt.Errorf("its snapshot (%s) is not on our history", describe(answer.Position))
 	}
 	got, err := s.receive(u.R, answer.Position, u.addr)
@@ -180,12 +179,12 @@ func (f *refresher) fetch(ctx context.Context, u *upstream, source string, d dem
 		s.log.Warn().Str("source", source).Str("was", old.Version).Str("now", got.info.Version).
 			Msg("the snapshot's RDB version has changed; replicas older than its source cannot load it")
 	}
-	return f.keep(ctx, got, source)
+	return f.keep(ctx, got, answer.Position, source)
 }
 
 // keep adds a snapshot to the store once the stream has reached it.
-func (f *refresher) keep(ctx context.Context, got *received, source string) error {
-	if err := f.awaitStream(ctx, got.at); err != nil {
+func (f *refresher) keep(ctx context.Context, got *received, at replstream.Position, source string) error {
+	if err := f.awaitStream(ctx, at); err != nil {
 		return err
 	}
 	got.info.Source = source
@@ -202,9 +201,8 @@ func (f *refresher) awaitStream(ctx context.Context, at replstream.Position) err
 	const check = 5 * time.Millisecond
 	var end replstream.Offset
 	for moved := time.Now(); ; {
-		state := f.s.store.State()
-		switch last, known := state.Limit(at.ID); {
-		case !known || at.Offset > last:
+		switch state := f.s.store.State(); {
+		case !state.Passes(at):
 			return fmt.Errorf("%w, and %s is no longer on our history", errNewMaster, describe(at))
 		case state.End >= at.Offset:
 			return nil
@@ -253,5 +251,5 @@ func (f *refresher) fromLocal(ctx context.Context, source string, d demand) erro
 		return fmt.Errorf("the local server writes RDB version %s, the origin %s; set --local-server to the origin's version", got.info.Version, old.Version)
 	}
 	got.info.Taken = taken
-	return f.keep(ctx, got, source)
+	return f.keep(ctx, got, at, source)
 }
