@@ -66,7 +66,7 @@ func TestCLIReplicaModeShowsTheLiveStream(t *testing.T) {
 
 func TestCLIAndGoRedisSeeAReplica(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	first, second := c.join(), c.join()
 	c.origin.Churn(1000)
 	c.converge()

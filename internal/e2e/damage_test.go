@@ -68,7 +68,7 @@ func storeFile(t *testing.T, dir, pattern string, n int) string {
 // for the digest. Before runs when psyncd has only the snapshot.
 func damageableChain(t *testing.T, before func(*relayChain)) *relayChain {
 	t.Helper()
-	c := newRelayChain(t, relayNoPings, relayLargeBacklog)
+	c := newRelayChain(t, withoutPings, relayLargeBacklog)
 	c.origin.Fill("seed:", relayMiB/4)
 	c.serve("--max-disk", "8mb") // segments of 512 KiB
 	if before != nil {

@@ -129,7 +129,7 @@ func waitForDiskRecovery(c *relayChain) {
 
 func TestDiskFailureIsServedThroughAndOutlived(t *testing.T) {
 	eachDisk(t, func(t *testing.T, disk testDisk) {
-		c := newRelayChain(t, relayLargeBacklog, relayNoPings)
+		c := newRelayChain(t, relayLargeBacklog, withoutPings)
 		c.origin.Fill("seed:", relayMiB/2)
 		serveOn(c, disk, "--max-disk", "8mb")
 		witness := c.join()
@@ -163,7 +163,7 @@ func TestDiskFailureIsServedThroughAndOutlived(t *testing.T) {
 // Once the origin's backlog has moved on, every attempt would cost it a fork.
 func TestDiskFailureDoesNotForkTheOriginInALoop(t *testing.T) {
 	eachDisk(t, func(t *testing.T, disk testDisk) {
-		c := newRelayChain(t, relaySmallBacklog, relayNoPings)
+		c := newRelayChain(t, relaySmallBacklog, withoutPings)
 		c.origin.Fill("seed:", relayMiB)
 		serveOn(c, disk, "--max-disk", "8mb")
 		c.join()
@@ -182,7 +182,7 @@ func TestDiskFailureDoesNotForkTheOriginInALoop(t *testing.T) {
 func TestDiskFullAtStartUp(t *testing.T) {
 	t.Parallel()
 	disk := smallVolume(t)
-	c := newRelayChain(t, relayLargeBacklog, relayNoPings)
+	c := newRelayChain(t, relayLargeBacklog, withoutPings)
 	serveOn(c, disk, "--max-disk", "8mb")
 	c.origin.Fill("seed:", relayMiB/4)
 	c.converge()
@@ -212,7 +212,7 @@ func TestDiskFullAtStartUp(t *testing.T) {
 func TestDiskThatShrinksCostsOnlyOldBacklog(t *testing.T) {
 	t.Parallel()
 	disk := smallVolume(t)
-	c := newRelayChain(t, relayLargeBacklog, relayNoPings)
+	c := newRelayChain(t, relayLargeBacklog, withoutPings)
 	var flags []string
 	if !disk.volume {
 		flags = []string{"--max-disk", "15mb"}

@@ -17,8 +17,6 @@ const (
 	// relaySmallBacklog is the least that Redis accepts.
 	relaySmallBacklog = "repl-backlog-size 16384"
 	relayLargeBacklog = "repl-backlog-size 64mb"
-	// relayNoPings keeps offsets still while nothing is written.
-	relayNoPings = "repl-ping-replica-period 3600"
 )
 
 // relayChain is origin → uplink → psyncd → replicas.

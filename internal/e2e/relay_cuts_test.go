@@ -18,7 +18,7 @@ func TestRelayKeepsTheOldHistoryWhenASnapshotIsCut(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := newRelayChain(t, relaySmallBacklog, relayNoPings, "repl-diskless-sync "+tt.diskless).serve()
+			c := newRelayChain(t, relaySmallBacklog, withoutPings, "repl-diskless-sync "+tt.diskless).serve()
 			witness := c.join()
 			c.origin.Churn(relayMiB)
 			c.converge()
@@ -72,7 +72,7 @@ func TestRelayPublishesNothingOfATornUnit(t *testing.T) {
 	for name, tt := range relayTorn {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := newRelayChain(t, relayLargeBacklog, relayNoPings).serve()
+			c := newRelayChain(t, relayLargeBacklog, withoutPings).serve()
 			replica := c.join()
 			for round, crash := range []bool{false, true} {
 				c.origin.Do("INCR", "counter")

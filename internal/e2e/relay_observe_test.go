@@ -36,7 +36,7 @@ func TestRelayProbes(t *testing.T) {
 
 func TestRelayMetricsAgreeWithTheServers(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	start := c.origin.Offset()
 	steady, laggard := c.join(), c.join()
 	c.origin.Churn(relayMiB)
@@ -96,7 +96,7 @@ func TestRelayMetricsAgreeWithTheServers(t *testing.T) {
 
 func TestRelayLogsEveryDecisionAsJSON(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	_, link := c.joinByLink()
 	c.origin.Churn(1000)
 	c.converge()

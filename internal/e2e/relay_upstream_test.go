@@ -160,7 +160,7 @@ func TestRelayWaitsOutNoMasterLink(t *testing.T) {
 
 func TestRelayFollowsAnOriginThatRestartsFromItsDump(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	c.join()
 	c.origin.Fill("seed:", 4*relayMiB)
 	c.converge()
@@ -185,7 +185,7 @@ func TestRelayFollowsAnOriginThatRestartsFromItsDump(t *testing.T) {
 
 func TestRelayContinuesUnderANewID(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	c.join()
 	heir := rig.StartRedisWith(t, rig.RedisOptions{Binary: rig.ServerBinary(t), Master: c.origin.Addr})
 	heir.WaitLinkUp()
@@ -205,7 +205,7 @@ func TestRelayContinuesUnderANewID(t *testing.T) {
 func TestRelayAnnouncesItselfAndAcknowledges(t *testing.T) {
 	t.Parallel()
 	port := strconv.Itoa(rig.Port(t))
-	c := newRelayChain(t, relayNoPings).serve("--announce-ip", "127.0.0.2", "--announce-port", port)
+	c := newRelayChain(t, withoutPings).serve("--announce-ip", "127.0.0.2", "--announce-port", port)
 	c.origin.Churn(1000)
 	want := fmt.Sprintf("ip=127.0.0.2,port=%s,state=online,offset=%d,", port, c.origin.Offset())
 	rig.Eventually(t, "an ACK that nobody asked for", func() error {

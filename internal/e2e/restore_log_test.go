@@ -44,7 +44,7 @@ func wantLogged(t *testing.T, dir, want string, flags ...string) {
 
 func TestRestoreLogFilters(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	c.origin.Pipeline([]any{"SET", "user:1", "cart:1"}, []any{"MSET", "x", "user:2", "cart:2", "y"})
 	first := markPoint(c)
 	c.origin.Pipeline([]any{"SELECT", 3}, []any{"set", "user:3", "v"})
@@ -94,7 +94,7 @@ func TestRestoreLogFilters(t *testing.T) {
 
 func TestRestoreLogEscapesAndCuts(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	c.origin.Pipeline([]any{"SET", "a b\"", "\x00\xff\r\n\x1b[2J\\é"}, []any{"SET", "empty", ""},
 		[]any{"SET", "long", strings.Repeat("x", 3*relayMiB)}, []any{"SADD", "set", 1, 2, 3, 4})
 	rig.Converged(t, c.origin, c.relay)
@@ -112,7 +112,7 @@ func TestRestoreLogEscapesAndCuts(t *testing.T) {
 // Retention cuts the stream anywhere, so the first byte held may lie inside a value that looks like commands.
 func TestRestoreLogStartsAtAWholeCommandAfterRetention(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings, relayLargeBacklog).serve("--max-disk", "4mb")
+	c := newRelayChain(t, withoutPings, relayLargeBacklog).serve("--max-disk", "4mb")
 	decoy := strings.Repeat("*1\r\n$8\r\nFLUSHALL\r\n", 40_000)
 	for range 10 {
 		c.origin.Pipeline([]any{"SELECT", 7}, []any{"SET", "decoy", decoy})

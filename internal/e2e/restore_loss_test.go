@@ -1,10 +1,8 @@
 package e2e
 
 import (
-	"bytes"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -18,7 +16,7 @@ func exportArgs(t *testing.T, dir string, point ...string) []string {
 
 func TestRestoreTellsOfAbandonedWrites(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	heir := startHeir(t, c.origin)
 	c.origin.Do("SET", "kept", keptWrite)
 	rig.Converged(t, c.origin, heir.Redis)
@@ -41,9 +39,7 @@ func TestRestoreTellsOfAbandonedWrites(t *testing.T) {
 	relayWant(t, "warnings before the fork", wantRun(t, 0, exportArgs(t, dir, "-q", "--time", fork.time)...).Stderr, "")
 
 	restored := restoreTo(t, dir, "--offset", fork.offset)
-	pipe := exec.Command(rig.Tool(t, "cli"), rig.CLIArgs(restored.Addr, "--pipe")...)
-	pipe.Stdin = bytes.NewReader(abandonedFileInLog(t, c.relay))
-	relayMust(t, pipe.Run())
+	pipeInto(t, restored, abandonedFileInLog(t, c.relay))
 	relayWant(t, "the digest with the abandoned writes", restored.Digest(), lost.digest)
 
 	relayMust(t, os.Remove(file))
@@ -75,8 +71,7 @@ func TestRestoreFindsTheStoreAndMindsTheFileName(t *testing.T) {
 	c.origin.Do("SET", "k", "v")
 	markPoint(c)
 	folder := t.TempDir()
-	config := filepath.Join(folder, "psyncd.yaml")
-	relayMust(t, os.WriteFile(config, fmt.Appendf(nil, "dir: %s\nupstream-password-file: unread\n", c.relay.Dir), 0o600))
+	config := writeFile(t, filepath.Join(folder, "psyncd.yaml"), fmt.Sprintf("dir: %s\nupstream-password-file: unread\n", c.relay.Dir))
 
 	relayWantText(t, "the log", wantRun(t, 0, "log", "--config", config).Stdout, "SET k v")
 	relayWantText(t, "the refusal", wantRun(t, 1, "verify", "--config", config, "--dir", folder).Stderr, "no psyncd store")

@@ -85,7 +85,7 @@ func TestRestoreUndoesAFlushall(t *testing.T) {
 
 func TestRestoreFromThePreviousHistory(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	c.origin.Do("SET", "old", "early")
 	early := markPoint(c)
 	c.origin.Do("SET", "old", "late")
@@ -112,7 +112,7 @@ func TestRestoreFromThePreviousHistory(t *testing.T) {
 
 func TestRestoreNeverHoldsHalfATransaction(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	c.origin.Do("SET", "a", "before")
 	before := markPoint(c)
 	// It spans several blocks, and changes the database.
@@ -136,7 +136,7 @@ func TestRestoreNeverHoldsHalfATransaction(t *testing.T) {
 // A replica's snapshot is followed by no SELECT.
 func TestRestoreStartsInTheSnapshotsDatabase(t *testing.T) {
 	t.Parallel()
-	origin := rig.StartRedis(t, relayNoPings)
+	origin := rig.StartRedis(t, withoutPings)
 	donor := rig.StartReplica(t, origin.Addr)
 	donor.WaitLinkUp()
 	origin.Pipeline([]any{"SELECT", 5}, []any{"SET", "k", "snapshot"})
@@ -152,7 +152,7 @@ func TestRestoreStartsInTheSnapshotsDatabase(t *testing.T) {
 
 func TestRestoreLetsExpiredKeysGo(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	const lifetime = 3 * time.Second
 	// Replaying INCR on a key that has expired must not bring it back without an expiry.
 	c.origin.Pipeline([]any{"PSETEX", "snapshot:brief", lifetime.Milliseconds(), 1}, []any{"PSETEX", "rescued", lifetime.Milliseconds(), 1})
@@ -171,7 +171,7 @@ func TestRestoreLetsExpiredKeysGo(t *testing.T) {
 
 func TestRestoreGuardsItsOutput(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings).serve()
+	c := newRelayChain(t, withoutPings).serve()
 	c.origin.Do("SET", "k", "v")
 	end := markPoint(c)
 	folder := t.TempDir()
@@ -238,7 +238,7 @@ func TestRestoreAroundDamage(t *testing.T) {
 func TestRestoreWindowIsKept(t *testing.T) {
 	t.Parallel()
 	const window = time.Second
-	c := newRelayChain(t, relayNoPings).serve("--max-disk", "8mb", "--restore-window", window.String())
+	c := newRelayChain(t, withoutPings).serve("--max-disk", "8mb", "--restore-window", window.String())
 	var points []restorePoint
 	var taken []time.Time
 	for i := range 8 {
@@ -263,13 +263,13 @@ func TestRestoreWindowIsKept(t *testing.T) {
 	dir := copyStore(t, c.relay.Dir)
 	relayMust(t, fileHarms["flipped"](storeFile(t, dir, "*.rdb", -1)))
 	relayWant(t, "the digest from the window's stream", restoreTo(t, dir, "--offset", "end").Digest(), points[len(points)-1].digest)
-	wantRun(t, 5, "export", "--dir", c.relay.Dir, "--offset", points[0].offset, "--out", filepath.Join(t.TempDir(), "a.aof"))
+	wantRun(t, 5, exportArgs(t, c.relay.Dir, "--offset", points[0].offset)...)
 }
 
 // Snapshots outgrow the budget. Those in between must go, not the one that the window starts from.
 func TestRestoreWindowOutranksNewerSnapshots(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings)
+	c := newRelayChain(t, withoutPings)
 	c.origin.Fill("seed:", relayMiB)
 	c.serve("--max-disk", "6mb", "--restore-window", "1h")
 	c.origin.Do("SET", "k", "first")

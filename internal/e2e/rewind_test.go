@@ -102,6 +102,15 @@ func abandonedFileInLog(t *testing.T, relay *rig.Psyncd) []byte {
 	return data
 }
 
+func pipeInto(t *testing.T, server *rig.Redis, commands []byte) {
+	t.Helper()
+	pipe := exec.Command(rig.Tool(t, "cli"), rig.CLIArgs(server.Addr, "--pipe")...)
+	pipe.Stdin = bytes.NewReader(commands)
+	if out, err := pipe.CombinedOutput(); err != nil {
+		t.Fatalf("redis-cli --pipe: %v: %s", err, out)
+	}
+}
+
 func TestRewindToALaggingMaster(t *testing.T) {
 	t.Parallel()
 	for name, head := range map[string]int{"still behind": 0, "since overtaken": 400 << 10} {
@@ -128,11 +137,7 @@ func TestRewindToALaggingMaster(t *testing.T) {
 			}
 
 			// The file replays, into the right database, as docs/failover.md says.
-			pipe := exec.Command(rig.Tool(t, "cli"), rig.CLIArgs(f.heir.Addr, "--pipe")...)
-			pipe.Stdin = bytes.NewReader(saved)
-			if out, err := pipe.CombinedOutput(); err != nil {
-				t.Fatalf("redis-cli --pipe: %v: %s", err, out)
-			}
+			pipeInto(t, f.heir.Redis, saved)
 			if got := f.heir.Do("EVAL", "redis.call('select', 3) return redis.call('get', 'lost')", 0); got != abandonedWrite {
 				t.Errorf("the replayed write is %v", got)
 			}

@@ -59,7 +59,7 @@ func TestStoreOutrunByTheOriginCostsOneSyncForAll(t *testing.T) {
 
 func TestStoreServesWhileTheOriginIsDown(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t, relayNoPings)
+	c := newRelayChain(t, withoutPings)
 	c.origin.Fill("seed:", relayMiB)
 	c.serve("--max-replay", "1mb") // a refresh would be preferred, and cannot be had
 	witness := c.join()
