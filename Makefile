@@ -18,7 +18,7 @@ install:
 # KEEP=1 leaves it running until Ctrl-C.
 demo: build
 	@scripts/need redis-server
-	@go build -o bin/demo ./internal/demo
+	@go build -o bin/demo ./tools/demo
 	@PSYNCD_BINARY='$(CURDIR)/bin/psyncd' bin/demo $(if $(filter-out 0,$(KEEP)),-keep)
 
 # REDIS_SERVER picks another server, and REDIS_REPLICA_SERVER another for replicas.
@@ -38,11 +38,11 @@ $(GOLANGCI):
 # BENCH_FLAGS='-svg docs/bench.svg' replaces the manual's chart.
 bench: build
 	@scripts/need redis-server
-	go run ./internal/bench -svg bin/bench.svg $(BENCH_FLAGS)
+	go run ./tools/bench -svg bin/bench.svg $(BENCH_FLAGS)
 
 chaos:
 	@scripts/need redis-server
-	CHAOS_FAULTS=$(CHAOS_FAULTS) go test -count=1 -v -timeout 6h $(TEST_FLAGS) ./internal/chaos
+	CHAOS_FAULTS=$(CHAOS_FAULTS) go test -count=1 -v -timeout 6h $(TEST_FLAGS) ./test/chaos
 
 clean:
 	rm -rf bin dist

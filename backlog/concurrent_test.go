@@ -12,7 +12,7 @@ import (
 	"go.uber.org/goleak"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/psyncd/psyncd/internal/vfs/faultfs"
+	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 

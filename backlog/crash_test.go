@@ -8,7 +8,7 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/psyncd/psyncd/internal/vfs/faultfs"
+	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 

@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/internal/vfs"
-	"github.com/psyncd/psyncd/internal/vfs/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 

@@ -11,8 +11,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/internal/vfs"
-	"github.com/psyncd/psyncd/internal/vfs/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/psyncd/psyncd/internal/vfs/faultfs"
+	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/psyncd/psyncd/internal/config"
-	"github.com/psyncd/psyncd/internal/rig"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 func TestPackagedConfigLoadsWithEveryLineOn(t *testing.T) {

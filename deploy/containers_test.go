@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/psyncd/psyncd/internal/rig"
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 // topology is compose/compose.yaml, up and running, less Grafana, which has no stand-in.

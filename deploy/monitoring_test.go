@@ -15,8 +15,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/psyncd/psyncd/internal/rig"
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 func read(t *testing.T, path string) string {

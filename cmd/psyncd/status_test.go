@@ -15,10 +15,10 @@ import (
 	"github.com/alecthomas/kong"
 	"golang.org/x/crypto/bcrypt"
 
-	"github.com/psyncd/psyncd/internal/rig"
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
+	"github.com/psyncd/psyncd/internal/testkit/webtest"
 	"github.com/psyncd/psyncd/internal/web"
-	"github.com/psyncd/psyncd/internal/web/webtest"
 )
 
 func serveStatus(t *testing.T, s status.Status, config string) string {

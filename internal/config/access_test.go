@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/psyncd/psyncd/internal/auth"
-	"github.com/psyncd/psyncd/internal/rig"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 func rights(c *Config, name, password string) auth.Rights {

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/psyncd/psyncd/internal/rig"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 // handshake connects the two configurations and returns the client's common name.

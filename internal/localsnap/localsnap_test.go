@@ -14,7 +14,7 @@ import (
 	"testing/iotest"
 	"time"
 
-	"github.com/psyncd/psyncd/internal/rig"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 	"github.com/psyncd/psyncd/rdbstream"
 	"github.com/psyncd/psyncd/replstream"
 )

@@ -16,7 +16,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/psyncd/psyncd/internal/rig"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 	"github.com/psyncd/psyncd/rdbstream"
 	"github.com/psyncd/psyncd/replstream"
 )

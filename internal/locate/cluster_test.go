@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/psyncd/psyncd/internal/rig"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 func TestClusterFailoverWhileTheOnlySeedHangs(t *testing.T) {

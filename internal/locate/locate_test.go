@@ -13,7 +13,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/psyncd/psyncd/internal/rig"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -13,7 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil"
 
 	"github.com/psyncd/psyncd/internal/status"
-	"github.com/psyncd/psyncd/internal/web/webtest"
+	"github.com/psyncd/psyncd/internal/testkit/webtest"
 )
 
 func scrape(t *testing.T, handler http.Handler) string {

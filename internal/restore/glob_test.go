@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/psyncd/psyncd/internal/rig"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 func TestGlobAgreesWithKEYS(t *testing.T) {

@@ -12,8 +12,8 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/crypto/bcrypt"
 
-	"github.com/psyncd/psyncd/internal/rig"
-	"github.com/psyncd/psyncd/internal/web/webtest"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
+	"github.com/psyncd/psyncd/internal/testkit/webtest"
 )
 
 func write(t *testing.T, path, text string) string {

@@ -13,9 +13,9 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"github.com/psyncd/psyncd/internal/rig"
 	"github.com/psyncd/psyncd/internal/status"
-	"github.com/psyncd/psyncd/internal/web/webtest"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
+	"github.com/psyncd/psyncd/internal/testkit/webtest"
 )
 
 // TestPage shares one Chromium, whose start costs more than all the cases.

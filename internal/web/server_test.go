@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/psyncd/psyncd/internal/rig"
 	"github.com/psyncd/psyncd/internal/status"
-	"github.com/psyncd/psyncd/internal/web/webtest"
+	"github.com/psyncd/psyncd/internal/testkit/rig"
+	"github.com/psyncd/psyncd/internal/testkit/webtest"
 )
 
 func fixed(s status.Status) func() status.Status { return func() status.Status { return s } }
