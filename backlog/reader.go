@@ -21,6 +21,10 @@ var (
 	ErrClosed     = errors.New("the store is closed")
 )
 
+// ErrUnreadable marks a read error that is not damage, or not yet. The Reader
+// stays valid, and the call is worth another try.
+var ErrUnreadable = errors.New("the disk fails to read")
+
 // checkAhead is how much a Reader verifies in one go.
 const checkAhead = 1 << 20
 
@@ -125,6 +129,8 @@ type Span struct {
 	File io.ReaderAt
 	At   int64
 	Len  int
+	// Bytes has them in place of File if they have yet to reach the disk.
+	Bytes []byte
 }
 
 // Next returns up to most of the bytes that come next, without consuming them.
@@ -156,7 +162,7 @@ func (r *Reader) Next(most int) (Span, error) {
 		}
 		b.trust.add(from, good, now)
 	}
-	return Span{b.files.data, int64(from - b.From), int(min(to, good) - from)}, nil
+	return Span{File: b.files.data, At: int64(from - b.From), Len: int(min(to, good) - from)}, nil
 }
 
 // locate finds the blob to read, and the range (from, to] in it.

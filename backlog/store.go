@@ -40,7 +40,10 @@ type Options struct {
 	Fsync   Fsync
 	// RestoreWindow is how far back a snapshot is kept in preference to all else.
 	RestoreWindow time.Duration
-	Log           zerolog.Logger
+	// WriteBehind takes the disk out of Append, unless Fsync is FsyncAlways: the
+	// bytes wait in a bounded tail in memory, from which Readers get them too.
+	WriteBehind bool
+	Log         zerolog.Logger
 
 	// For tests: another disk, no goroutines of the store's own, and how often
 	// to halve the least sizes of a segment and of the room for the stream.
@@ -173,7 +176,13 @@ type State struct {
 
 	Used, Budget int64
 	// Failure is why the store cannot be written now.
-	Failure           error
+	Failure error
+	// Trouble says that the disk is failing although appends may go on: a call
+	// has hung for some seconds, or reads fail.
+	Trouble error
+	// WindowCut says that the budget has cut the restore window short.
+	WindowCut bool
+
 	Readers, Previous int
 	Counters
 }
