@@ -21,9 +21,11 @@ type Journal struct {
 	OriginForks, AuthFailures                    atomic.Int64
 	StreamIn, SnapshotIn, StreamOut, SnapshotOut atomic.Int64
 
-	log       zerolog.Logger
+	Log zerolog.Logger
+
 	mu        sync.Mutex
 	decisions []status.Decision
+	incoming  []*Transfer
 	syncs     map[syncKey]int64
 	refreshes map[status.RefreshCount]int64
 	rejected  map[string]int64
@@ -33,7 +35,7 @@ type syncKey struct{ side, kind, reason string }
 
 // New returns a Journal that logs to log.
 func New(log zerolog.Logger) *Journal {
-	return &Journal{log: log, syncs: map[syncKey]int64{}, refreshes: map[status.RefreshCount]int64{}, rejected: map[string]int64{}}
+	return &Journal{Log: log, syncs: map[syncKey]int64{}, refreshes: map[status.RefreshCount]int64{}, rejected: map[string]int64{}}
 }
 
 var messages = map[string]string{
@@ -60,7 +62,7 @@ func (j *Journal) Decide(d status.Decision, fields ...any) {
 	j.syncs[syncKey{d.Side, d.Kind, d.Reason}]++
 	j.decisions = append(j.decisions[max(len(j.decisions)-keptDecisions+1, 0):], d)
 	j.mu.Unlock()
-	j.log.WithLevel(level).Str("side", d.Side).Str("peer", d.Peer).Str("kind", d.Kind).Str("reason", d.Reason).
+	j.Log.WithLevel(level).Str("side", d.Side).Str("peer", d.Peer).Str("kind", d.Kind).Str("reason", d.Reason).
 		Fields(fields).Str("detail", d.Detail).Msg(messages[d.Kind])
 }
 
@@ -83,7 +85,7 @@ func (j *Journal) Reject(remote, reason string, err error) {
 	n := j.rejected[reason]
 	j.mu.Unlock()
 	if n <= 10 || n&(n-1) == 0 {
-		j.log.Warn().Str("remote", remote).Str("reason", reason).Err(err).Int64("so_far", n).Msg("connection rejected")
+		j.Log.Warn().Str("remote", remote).Str("reason", reason).Err(err).Int64("so_far", n).Msg("connection rejected")
 	}
 }
 

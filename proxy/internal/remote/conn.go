@@ -1,0 +1,129 @@
+// Package remote is psyncd's end of a connection to a server that it takes data
+// from: the handshake, PSYNC, and a snapshot's way into the store. The link and
+// the snapshot sources share it.
+package remote
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/psyncd/psyncd/proxy/internal/wire"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// DialTimeout bounds the making of a connection.
+const DialTimeout = 5 * time.Second
+
+// What an upstream's limits mean for the operator.
+const (
+	NoInfoWarning = "the upstream refuses INFO, so psyncd cannot rewind: a failover to a node that is behind it " +
+		"will cost a full sync; grant +info to avoid that"
+	LegacyWarning = "the upstream answers only SYNC, so every reconnection and refresh is a full sync for all replicas; " +
+		"if PSYNC was renamed, set --upstream-psync-command"
+)
+
+// Login opens the upstream.
+type Login struct {
+	Username, Password, PSYNCCommand string
+	// TLS is nil for plain TCP.
+	TLS *tls.Config
+}
+
+// Dialer makes greeted connections.
+type Dialer struct {
+	// Login returns the secrets in force, which a reload may change.
+	Login func() Login
+	// IP and Port are announced; Zstd is offered.
+	IP   string
+	Port int
+	Zstd bool
+	// Timeout is the silence that ends a connection.
+	Timeout time.Duration
+	// OldestVersion returns the Valkey version to announce to an upstream of that version.
+	OldestVersion func(string) string
+	// Dial is wire.Dial, except in tests.
+	Dial func(ctx context.Context, addr string, config *tls.Config, timeout time.Duration) (net.Conn, error)
+}
+
+// Conn is a greeted connection. It closes when the context that it was made with ends.
+type Conn struct {
+	*wire.Uplink
+	*replstream.Master
+	Addr string
+	// Info is zero if the server refused to give it, and NoInfo then says how.
+	Info   replstream.Info
+	NoInfo error
+
+	dialer *Dialer
+}
+
+// Upstream dials the upstream and runs the handshake up to PSYNC.
+func (d *Dialer) Upstream(ctx context.Context, addr string, traffic *wire.Traffic) (*Conn, error) {
+	return d.connect(ctx, d.Login(), addr, traffic)
+}
+
+// Other is Upstream for another server, which must not learn the upstream's secret name for PSYNC.
+func (d *Dialer) Other(ctx context.Context, addr string, traffic *wire.Traffic) (*Conn, error) {
+	login := d.Login()
+	login.PSYNCCommand = ""
+	return d.connect(ctx, login, addr, traffic)
+}
+
+func (d *Dialer) connect(ctx context.Context, login Login, addr string, traffic *wire.Traffic) (*Conn, error) {
+	conn, err := d.Dial(ctx, addr, login.TLS, min(DialTimeout, d.Timeout))
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{Uplink: wire.NewUplink(ctx, conn, d.Timeout, traffic), Addr: addr, dialer: d}
+	c.Master, err = replstream.Greet(c.R, c.Uplink, replstream.Greeting{
+		Username: login.Username, Password: login.Password, PSYNCCommand: login.PSYNCCommand,
+		Port: d.Port, IP: d.IP, Zstd: d.Zstd,
+	})
+	if err == nil {
+		err = c.ReadInfo()
+	} else if !errors.Is(err, replstream.ErrRefused) && !errors.Is(err, replstream.ErrNotReady) && wire.HungUp(err) {
+		err = fmt.Errorf("%w; %s", err, hangUpHint(login))
+	}
+	if err != nil {
+		c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+func hangUpHint(login Login) string {
+	if login.TLS == nil {
+		return "if it expects TLS, use a rediss:// URL"
+	}
+	return "if it requires a client certificate, set --upstream-tls-cert and --upstream-tls-key"
+}
+
+// IsPsyncd reports whether the server is a psyncd, for which a full sync is no fork.
+func (c *Conn) IsPsyncd() bool { return c.Chain != nil }
+
+// ReadInfo renews Info and NoInfo.
+func (c *Conn) ReadInfo() (err error) {
+	if c.Info, err = c.Master.Info(); errors.Is(err, replstream.ErrRefused) {
+		c.NoInfo, err = err, nil
+	}
+	return err
+}
+
+// Sync sends PSYNC and sets up for what follows the reply.
+func (c *Conn) Sync(from replstream.Position) (replstream.Answer, error) {
+	// Newer Valkey writes the RDB version of the replica that asks.
+	if c.Info.Valkey != "" {
+		if err := c.AnnounceVersion(c.dialer.OldestVersion(c.Info.Valkey)); err != nil {
+			return replstream.Answer{}, err
+		}
+	}
+	answer, err := c.Master.Sync(from)
+	if err == nil && c.Zstd {
+		err = c.Decompress()
+	}
+	return answer, err
+}
