@@ -1,0 +1,82 @@
+package uplink
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/psyncd/psyncd/proxy/internal/remote"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// One read takes as much as stays in a core's cache, unless the disk budget is tiny.
+const leastIngest, mostIngest = 64 << 10, 512 << 10
+
+// stream relays and acknowledges until the link fails.
+func (l *Link) stream(ctx context.Context, drop context.CancelCauseFunc, u *remote.Conn, start streamStart) error {
+	l.acks.reset()
+	var acker sync.WaitGroup
+	acker.Go(func() { drop(l.acknowledge(ctx, u, start)) })
+	err := l.ingest(u.R)
+	drop(err)
+	acker.Wait()
+	return err
+}
+
+// ingest is the hot path: read, scan, relay. It allocates nothing per command.
+func (l *Link) ingest(r io.Reader) error {
+	state := l.Store.State()
+	scanner, buf := replstream.NewScanner(state.DB), make([]byte, min(max(state.Budget/16, leastIngest), mostIngest))
+	// The store has the stream up to stored; buf[:held] comes next, and is scanned.
+	stored, held := state.End, 0
+	for {
+		n, readErr := r.Read(buf[held:])
+		l.Journal.StreamIn.Add(int64(n))
+		whole, scanErr := scanner.Scan(buf[held : held+n])
+		if held += n; whole > 0 {
+			units := buf[:held-n+whole]
+			stored = stored.Add(len(units))
+			if err := l.relay(units, stored, scanner); err != nil {
+				return err
+			}
+			held = copy(buf, buf[len(units):held])
+		}
+		switch {
+		case scanErr != nil:
+			return fmt.Errorf("after offset %d: %w", l.Store.Written(), scanErr)
+		case errors.Is(readErr, io.EOF):
+			return errors.New("the upstream closed the connection")
+		case readErr != nil:
+			return readErr
+		case held > len(buf)/2:
+			if err := l.Store.AppendPart(buf[:held]); err != nil {
+				return err
+			}
+			stored, held = stored.Add(held), 0
+		}
+	}
+}
+
+// relay is the only way for whole units to reach the store and the replicas, and
+// its order matters. Append comes first, so that a replica that Publish wakes
+// finds the bytes. A GETACK is owed before Publish, since a replica may answer it
+// at once. Flush comes last, so that no replica waits for the index.
+func (l *Link) relay(units []byte, end replstream.Offset, scanner *replstream.Scanner) error {
+	if err := l.Store.Append(units, scanner.DB()); err != nil {
+		return err
+	}
+	getAck := scanner.TakeGetAck()
+	if getAck {
+		l.acks.owed.Store(int64(end))
+	}
+	l.Journal.StreamOut.Add(l.Publisher.Publish(units, end))
+	if err := l.Store.Flush(); err != nil {
+		return err
+	}
+	if getAck {
+		l.acks.wake.Ring()
+	}
+	return nil
+}

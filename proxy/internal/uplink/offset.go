@@ -1,0 +1,37 @@
+package uplink
+
+import (
+	"context"
+	"errors"
+
+	"github.com/psyncd/psyncd/proxy/internal/wire"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// Why OriginOffset cannot tell.
+var (
+	ErrDown     = errors.New("the link to the upstream is down")
+	ErrNoOffset = errors.New("the upstream does not tell its offset, so only its own snapshot is known to be current; grant +info, or list origin in --snapshot-from")
+)
+
+// OriginOffset asks the upstream, on a connection of its own, where its stream
+// stands now. Exact says that it is a master that told us; a replica's offset is
+// only a lower bound.
+func (l *Link) OriginOffset(ctx context.Context) (offset replstream.Offset, exact bool, err error) {
+	state, ours := l.State(), l.Store.State()
+	if !state.Up() {
+		return 0, false, ErrDown
+	}
+	u, err := l.Dialer.Upstream(ctx, state.Addr, new(wire.Traffic))
+	if err != nil {
+		return 0, false, err
+	}
+	defer u.Close()
+	switch {
+	case u.Info.Replica && !u.Info.LinkUp:
+		return 0, false, errors.New("the upstream's own link is down")
+	case u.Info.ID != ours.ID:
+		return ours.End, false, ErrNoOffset
+	}
+	return u.Info.Offset, !u.Info.Replica, nil
+}

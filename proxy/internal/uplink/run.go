@@ -1,0 +1,124 @@
+package uplink
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/policy"
+	"github.com/psyncd/psyncd/proxy/internal/remote"
+	"github.com/psyncd/psyncd/proxy/internal/wait"
+)
+
+// repeatLogEvery keeps a lasting failure in the log without filling it.
+const repeatLogEvery = time.Minute
+
+// ErrLoop says that the master's address leads back to this psyncd.
+var ErrLoop = errors.New("replication loop: the upstream is this psyncd, or is fed by it; point one of them at the origin")
+
+// Run connects to the master again and again, until ctx ends.
+func (l *Link) Run(ctx context.Context) {
+	for last := ""; ctx.Err() == nil; {
+		addr, term, err := l.Target.Master()
+		if addr != last {
+			last = addr
+			l.forgetOldMaster()
+		}
+		l.attempt = policy.Attempt{Began: time.Now()}
+		termCtx, cancel := context.WithCancelCause(ctx)
+		unwatch := context.AfterFunc(term, func() { cancel(errMasterChanged) })
+		if err == nil {
+			err = l.connect(termCtx, addr)
+		}
+		wait.Pause(termCtx, l.ended(ctx, addr, err), l.retry)
+		unwatch()
+		cancel(nil)
+	}
+}
+
+func (l *Link) forgetOldMaster() {
+	l.reconnect.Reset()
+	l.behindSince, l.noRewind = time.Time{}, false
+	l.Gate.NewMaster()
+	l.setChain(nil)
+}
+
+// ended records why an attempt is over, and returns the time until the next.
+func (l *Link) ended(ctx context.Context, addr string, err error) time.Duration {
+	now := time.Now()
+	wasUp := !l.attempt.Up.IsZero()
+	l.attempt.Ended = now
+	if !errors.Is(err, errHeld) && !errors.Is(err, errResync) {
+		l.Gate.LinkEnded(l.attempt, err)
+	}
+	if l.attempt.Lasted() >= policy.StableAfter {
+		l.reconnect.Reset()
+	}
+	l.reconnect.Fail(now)
+	delay := l.reconnect.Left(now)
+	l.update(func(state *State) { state.Name, state.Err = status.LinkDown, err })
+
+	quiet := ctx.Err() != nil || errors.Is(err, errLocating) || errors.Is(err, errMasterChanged)
+	if text := err.Error(); !quiet && (wasUp || l.attempt.Synced != "" || text != l.logged.text || now.Sub(l.logged.at) > repeatLogEvery) {
+		l.logged.text, l.logged.at = text, now
+		message := "cannot sync with the upstream"
+		if wasUp {
+			message = "upstream link lost"
+		}
+		l.Journal.Log.Warn().Str("upstream", addr).Err(err).Int64("offset", int64(l.Store.Written())).
+			Stringer("retry_in", delay.Round(time.Millisecond)).Msg(message)
+	}
+	return delay
+}
+
+// connect runs one connection to its end, and returns why it ended.
+func (l *Link) connect(ctx context.Context, addr string) (err error) {
+	ctx, drop := context.WithCancelCause(ctx)
+	defer func() {
+		if cause := context.Cause(ctx); cause != nil {
+			err = cause // the error is only that of the closed socket
+		}
+		drop(nil)
+	}()
+	l.mu.Lock()
+	l.drop = drop
+	l.mu.Unlock()
+
+	if err := l.Store.Prepare(); err != nil {
+		return err
+	}
+	l.update(func(state *State) { state.Name, state.Addr = status.LinkConnecting, addr })
+	u, err := l.Dialer.Upstream(ctx, addr, &l.traffic)
+	if err != nil {
+		return err
+	}
+	defer u.Close()
+	if slices.Contains(u.Chain, l.cfg.NodeID) {
+		l.setChain(nil)
+		return ErrLoop
+	}
+	l.setChain(u.Chain)
+	if u.NoInfo != nil {
+		l.warnOnce(remote.NoInfoWarning)
+	}
+	start, err := l.negotiate(u)
+	if err != nil {
+		return err
+	}
+	l.attempt.Up, l.behindSince, l.noRewind = time.Now(), time.Time{}, false
+	l.endHold()
+	l.Target.linked(addr, u.RemoteAddr())
+	l.update(func(state *State) {
+		*state = State{Name: status.LinkUp, Addr: addr, Legacy: start.legacy, Compressed: u.Zstd}
+	})
+	return l.stream(ctx, drop, u, start)
+}
+
+func (l *Link) warnOnce(warning string) {
+	if !l.warned[warning] {
+		l.warned[warning] = true
+		l.Journal.Log.Warn().Msg(warning)
+	}
+}
