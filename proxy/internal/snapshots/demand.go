@@ -1,0 +1,45 @@
+package snapshots
+
+import "github.com/psyncd/psyncd/replstream"
+
+// Motive is why a snapshot is wanted.
+type Motive int
+
+// The motives, in rising order of weight.
+const (
+	AheadOfNeed Motive = iota
+	LongReplay
+	RestoreWindow
+	NoSnapshot
+	Backup
+	Operator
+)
+
+func (m Motive) String() string {
+	return [...]string{"ahead_of_need", "long_replay", "restore_window", "no_snapshot", "backup", "operator"}[m]
+}
+
+// Demand is a wish for a snapshot at an offset or later.
+type Demand struct {
+	Motive  Motive
+	AtLeast replstream.Offset
+	// ID is the history that AtLeast counts in.
+	ID replstream.ID
+	// OriginOnly says that no other source is known to be current.
+	OriginOnly bool
+	// Refusable says that the asker is better off with an error than with a long
+	// wait. A child, for one, runs no other refresh meanwhile.
+	Refusable bool
+}
+
+// fresh says that only a refresh that begins after the demand will do.
+func (d Demand) fresh() bool { return d.Motive >= Backup }
+
+// Ticket is a Demand that someone waits for.
+type Ticket struct {
+	// Done is closed once the Demand has been met or turned down, and Err then says which.
+	Done chan struct{}
+	Err  error
+
+	demand Demand
+}

@@ -1,0 +1,81 @@
+package snapshots
+
+import (
+	"cmp"
+	"errors"
+	"time"
+
+	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/proxy/internal/uplink"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// due answers the tickets that need no refresh or will get none, and merges the rest.
+func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, served []*Ticket, ok bool) {
+	if state.DamagedFiles > f.damageSeen && state.Snapshot == nil {
+		f.Gate.used(false)
+	}
+	f.damageSeen = state.DamagedFiles
+	gate := f.Gate.standing(now, f.Link.State().Up())
+	blocked := cmp.Or(f.blocked(state), gate.backingOff)
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.answer(func(t *Ticket) (bool, error) {
+		d := &t.demand
+		if d.ID != state.ID {
+			if d.Refusable {
+				return true, errNewMaster
+			}
+			d.ID, d.AtLeast = state.ID, min(d.AtLeast, state.End)
+		}
+		switch {
+		case !d.fresh() && state.Snapshot != nil && state.Snapshot.Offset >= d.AtLeast:
+			return true, nil
+		case d.Motive == LongReplay && gate.sinceLast < preferAtMostEvery:
+			return true, errRanRecently
+		}
+		return blocked != nil && (d.Refusable || d.Motive == LongReplay), blocked
+	})
+	for _, t := range f.tickets {
+		if d := t.demand; d.Motive == Operator || (blocked == nil && (d.Motive != NoSnapshot || !gate.wasteful)) {
+			merged = Demand{
+				Motive: max(merged.Motive, d.Motive), AtLeast: max(merged.AtLeast, d.AtLeast), ID: state.ID,
+				OriginOnly: merged.OriginOnly || d.OriginOnly,
+			}
+			served = append(served, t)
+		}
+	}
+	if ok = len(served) > 0; !ok && blocked == nil {
+		merged, ok = f.unasked(now, state, gate)
+	}
+	return merged, served, ok
+}
+
+// blocked returns why a refresh would be in vain.
+func (f *Refresher) blocked(state backlog.State) error {
+	switch {
+	case state.ID == "":
+		return errors.New("there is no history yet")
+	case state.Failure != nil:
+		return state.Failure
+	case !f.Link.State().Up() && !f.sparesOrigin():
+		return uplink.ErrDown
+	}
+	return nil
+}
+
+// unasked returns a refresh that nobody waits for yet.
+func (f *Refresher) unasked(now time.Time, state backlog.State, gate standing) (Demand, bool) {
+	snapshot, window := state.Snapshot, f.cfg.RestoreWindow
+	moved := snapshot == nil || snapshot.Offset < state.End
+	if window > 0 && moved && gate.sinceLast >= window && (snapshot == nil || now.Sub(snapshot.Taken) >= window) {
+		return Demand{Motive: RestoreWindow, AtLeast: state.End, ID: state.ID}, true
+	}
+	if !f.sparesOrigin() || gate.failingAhead || (snapshot == nil && gate.wasteful) {
+		return Demand{}, false
+	}
+	// Early enough that the stream still fits beside the old snapshot and the new.
+	due := replstream.Offset(min(f.cfg.MaxReplay(state)/2, max((state.Budget-2*state.SnapshotSize)/4, state.Budget/16)))
+	return Demand{Motive: AheadOfNeed, AtLeast: max(state.End-due/2, state.Start), ID: state.ID}, snapshot == nil || state.End-snapshot.Offset > due
+}

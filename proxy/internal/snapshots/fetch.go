@@ -1,0 +1,98 @@
+package snapshots
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/remote"
+	"github.com/psyncd/psyncd/proxy/internal/wait"
+	"github.com/psyncd/psyncd/proxy/internal/wire"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// sourcePatience is how long a replica may take to reach the offset that is wanted of it.
+const sourcePatience = 5 * time.Second
+
+// Fetcher makes the sources, and does the work that they share.
+type Fetcher struct {
+	Needs
+	Dialer *remote.Dialer
+	// Traffic counts what refreshes have received from the upstream.
+	Traffic wire.Traffic
+}
+
+// fetch takes a snapshot over a greeted connection.
+func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Demand) error {
+	if err := f.Gate.stillTooLarge(source, u.Info); err != nil && d.Motive != Operator {
+		return err
+	}
+	// A psyncd that is only a source must not refresh for us: that could fork the
+	// origin unasked, or wait for us in turn.
+	want := &replstream.Want{AtLeast: d.AtLeast, Optional: d.Motive <= LongReplay, Stored: source != remote.Origin}
+	if d.Motive == Backup && !want.Stored {
+		want = nil
+	}
+	if err := u.AskSnapshotOnly(want); err != nil {
+		return err
+	}
+	answer, err := u.Sync(replstream.Position{})
+	if err != nil {
+		return err
+	}
+	if source == remote.Origin && !u.IsPsyncd() {
+		f.Journal.OriginForks.Add(1)
+	}
+	if !f.Store.State().Passes(answer.Position) {
+		return fmt.Errorf("its snapshot (%s) is not on our history", journal.Position(answer.Position))
+	}
+	got, err := f.receiver().Receive(u.R, answer.Position, u.Addr)
+	if f.Gate.received(source, u.Info, err); err != nil {
+		return err
+	}
+	defer got.Close()
+	u.Close() // before Redis 6.2 the source buffers a stream for us until we go
+	if old := f.Store.State().Snapshot; old != nil && old.Version != got.Info.Version {
+		f.Journal.Log.Warn().Str("source", source).Str("was", old.Version).Str("now", got.Info.Version).
+			Msg("the snapshot's RDB version has changed; replicas older than its source cannot load it")
+	}
+	return f.keep(ctx, got, source)
+}
+
+func (f *Fetcher) receiver() remote.Receiver {
+	return remote.Receiver{Open: f.Store.Receive, Journal: f.Journal}
+}
+
+// keep adds a snapshot to the store once the stream has reached it.
+func (f *Fetcher) keep(ctx context.Context, got *remote.Snapshot, source string) error {
+	if err := f.awaitStream(ctx, got.At); err != nil {
+		return err
+	}
+	got.Info.Source = source
+	if err := got.Add(got.Info); err != nil {
+		return err
+	}
+	got.LogStored(f.Journal)
+	return nil
+}
+
+// awaitStream waits as long as the stream moves towards at. After a change of
+// master it may move on, by PINGs alone, and never get there.
+func (f *Fetcher) awaitStream(ctx context.Context, at replstream.Position) error {
+	const check = 5 * time.Millisecond
+	var end replstream.Offset
+	for moved := time.Now(); ; {
+		switch state := f.Store.State(); {
+		case !state.Passes(at):
+			return fmt.Errorf("%w, and %s is no longer on our history", errNewMaster, journal.Position(at))
+		case state.End >= at.Offset:
+			return nil
+		case state.End != end:
+			end, moved = state.End, time.Now()
+		}
+		if !wait.Pause(ctx, check, nil) || time.Since(moved) > min(f.Dialer.Timeout, 2*sourcePatience) {
+			return fmt.Errorf("the stream stands at %d and has not reached %d", end, at.Offset)
+		}
+	}
+}

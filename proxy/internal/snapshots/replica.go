@@ -1,0 +1,45 @@
+package snapshots
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/wait"
+	"github.com/psyncd/psyncd/proxy/internal/wire"
+)
+
+// Replica is the replica at addr as a source.
+func (f *Fetcher) Replica(addr string) Source {
+	return Source{Name: addr, Kind: "replica", Fetch: func(ctx context.Context, d Demand) error { return f.fromReplica(ctx, addr, d) }}
+}
+
+func (f *Fetcher) fromReplica(ctx context.Context, addr string, d Demand) error {
+	u, err := f.Dialer.Other(ctx, addr, new(wire.Traffic))
+	if err != nil {
+		return err
+	}
+	defer u.Close()
+	for deadline := time.Now().Add(sourcePatience); ; {
+		switch {
+		case u.NoInfo != nil:
+			return fmt.Errorf("cannot tell whether it is read-only: %w", u.NoInfo)
+		case slices.Contains(u.Chain, f.Link.Chain()[0]):
+			return errors.New("it is a psyncd that gets its snapshots from us")
+		case !u.Info.Replica || !u.Info.ReadOnly:
+			return errors.New("it is not a read-only replica, so its data may differ from the origin's")
+		case !f.Store.State().Passes(u.Info.Position):
+			return fmt.Errorf("it stands at %s, which is not on our history", journal.Position(u.Info.Position))
+		case u.Info.Offset >= d.AtLeast:
+			return f.fetch(ctx, u, addr, d)
+		case time.Now().After(deadline) || !wait.Pause(ctx, wait.PollEvery, nil):
+			return fmt.Errorf("it stands at offset %d, and %d is needed", u.Info.Offset, d.AtLeast)
+		}
+		if err := u.ReadInfo(); err != nil {
+			return err
+		}
+	}
+}
