@@ -1,0 +1,208 @@
+package downlink
+
+import (
+	"cmp"
+	"context"
+	"sync"
+	"time"
+
+	"github.com/tidwall/redcon"
+
+	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/fanout"
+	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/policy"
+	"github.com/psyncd/psyncd/rdbstream"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// The most that a replica is sent before others get a turn: of what was stored
+// before it came, and of the live stream.
+const bulkChunk, liveChunk = 256 << 10, 1 << 20
+
+// nearlyLive is the lag that --sync-bandwidth lets pass, as after a short break.
+const nearlyLive = 64 << 10
+
+func errorLine(text string) string {
+	// A stock replica reads no more than 256 bytes of a reply.
+	const longest = 240
+	return string(redcon.AppendError(nil, text[:min(len(text), longest)]))
+}
+
+func (r *replica) sendFull(w *waiter, reader *backlog.Reader, kind, reason, detail string) error {
+	snapshot := reader.Snapshot
+	r.decide(kind, reason, detail, "replid", reader.ID, "offset", snapshot.Offset, "snapshot_bytes", snapshot.Size)
+	return r.feed(reader, r.fullLine(reader), func() error {
+		defer w.freeSlot()
+		return r.sendSnapshot(reader)
+	})
+}
+
+func (r *replica) fullLine(reader *backlog.Reader) string {
+	if !r.PSYNC {
+		return ""
+	}
+	return replstream.FullResyncLine(replstream.Position{ID: reader.ID, Offset: reader.Offset()})
+}
+
+// serveStreamOnly gives redis-cli --replica an empty snapshot and the live stream.
+func (r *replica) serveStreamOnly(w *waiter) error {
+	for {
+		state := r.d.Store.State()
+		if reader, err := r.d.Store.Resume(replstream.Position{ID: state.ID, Offset: state.End}); err == nil {
+			r.decide(status.KindPartial, "stream_only", "it asked for no snapshot; we hold "+journal.History(state.History), "offset", state.End)
+			return r.feed(reader, r.fullLine(reader), func() error {
+				rdb := rdbstream.Empty()
+				return r.out.WriteString(rdbstream.LengthLine(int64(len(rdb))) + string(rdb))
+			})
+		}
+		if err := w.wait("the stream", policy.NoHistory, func() string { return "we hold nothing" }); err != nil {
+			return err
+		}
+	}
+}
+
+// feed sends the reply line, the snapshot if there is one, and then the stream
+// for as long as the replica and the Reader last.
+func (r *replica) feed(reader *backlog.Reader, line string, snapshot func() error) error {
+	defer reader.Close()
+	r.mu.Lock()
+	r.reader, r.floor = reader, reader.Offset()
+	r.mu.Unlock()
+
+	// The store may stop the Reader while a send is blocked on the socket.
+	ctx, cancel := context.WithCancel(r.ctx)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer cancel()
+	watcher.Go(func() {
+		select {
+		case <-reader.Done():
+			r.drop(reader.Err())
+		case <-ctx.Done():
+		}
+	})
+
+	err := r.out.WriteString(line)
+	if err == nil && r.Offer.Psyncd && r.Offer.Zstd {
+		err = r.out.Compress()
+	}
+	state := status.ReplicaOnline
+	if err == nil && snapshot != nil {
+		state, err = status.ReplicaLoading, snapshot()
+	}
+	switch {
+	case err != nil:
+	case r.Offer.SnapshotOnly:
+		return r.out.Flush()
+	default:
+		r.setState(state)
+		err = r.sendStream(reader)
+	}
+	if reader.Snapshot != nil && !r.succeeded.Load() && reader.Err() == backlog.ErrEvicted { //nolint:errorlint // never wrapped
+		r.d.Snapshots.Outcome(false)
+	}
+	return err
+}
+
+func (r *replica) sendSnapshot(reader *backlog.Reader) error {
+	t := &journal.Transfer{Peer: r.name(), Started: time.Now(), Total: reader.Snapshot.Size}
+	r.mu.Lock()
+	r.transfer = t
+	r.mu.Unlock()
+	r.setState(status.ReplicaSnapshot)
+	defer r.d.Journal.LogProgress(t, "sending a snapshot")()
+
+	err := r.out.WriteString(rdbstream.LengthLine(t.Total))
+	for r.ungranted = t.Total; err == nil && t.Done.Load() < t.Total; {
+		var n int
+		n, err = r.sendPaced(reader, t.Total-t.Done.Load())
+		t.Done.Add(int64(n))
+		r.d.Journal.SnapshotOut.Add(int64(n))
+		r.touch(&r.moved)
+	}
+	if err == nil {
+		r.d.Journal.Log.Info().Str("peer", t.Peer).Int64("bytes", t.Total).Stringer("took", time.Since(t.Started).Round(time.Millisecond)).Msg("snapshot sent")
+	}
+	return err
+}
+
+func (r *replica) sendStream(reader *backlog.Reader) (err error) {
+	tap := fanout.NewTap(reader)
+	park := func(socket int) { r.d.Hub.Park(tap, socket, r.ctx.Done()) }
+	lag := func() int64 { return int64(r.d.Store.State().End - reader.Offset()) }
+	r.ungranted = max(lag()-nearlyLive, 0)
+	for caughtUp := false; r.ctx.Err() == nil; {
+		var n int
+		if r.ungranted > 0 {
+			n, err = r.sendPaced(reader, lag())
+		} else {
+			n, err = r.send(reader, liveChunk, liveChunk)
+		}
+		r.d.Journal.StreamOut.Add(int64(n))
+		if n > 0 && err == nil {
+			continue
+		}
+		if flushErr := r.out.Flush(); err != nil || flushErr != nil {
+			return cmp.Or(err, flushErr)
+		}
+		if !caughtUp && reader.Snapshot != nil {
+			r.mu.Lock()
+			r.caughtUpAt = new(reader.Offset())
+			r.mu.Unlock()
+			r.reportSuccess()
+		}
+		caughtUp, r.burst, r.ungranted = true, 0, 0
+		r.out.Lend(park)
+	}
+	return r.ctx.Err()
+}
+
+// reportSuccess reports a full sync as a success once the replica has applied all that
+// it took to catch up. The socket's buffers take that while it is still loading.
+func (r *replica) reportSuccess() {
+	r.mu.Lock()
+	applied := r.caughtUpAt != nil && (!r.PSYNC || (!r.lastAck.IsZero() && r.acked >= *r.caughtUpAt))
+	r.mu.Unlock()
+	if applied && !r.succeeded.Swap(true) {
+		r.d.Snapshots.Outcome(true)
+	}
+}
+
+// sendPaced sends some of the bytes that are left. The last r.ungranted of them must
+// first wait for --sync-bandwidth, so what the stream grows by meanwhile is free.
+func (r *replica) sendPaced(reader *backlog.Reader, left int64) (int, error) {
+	granted := max(left-r.ungranted, 0)
+	if granted < bulkChunk && r.ungranted > 0 {
+		grant, delay := r.d.Pacer.reserve(r.ungranted, reader.Snapshot == nil)
+		r.ungranted, granted = r.ungranted-grant, granted+grant
+		if err := r.await(delay); err != nil {
+			return 0, err
+		}
+	}
+	return r.send(reader, int(min(granted, bulkChunk)), bulkChunk)
+}
+
+func (r *replica) await(delay time.Duration) error {
+	if delay <= 0 {
+		return nil
+	}
+	r.paced.Store(true)
+	defer r.paced.Store(false)
+	defer r.touch(&r.moved)
+	if err := r.out.Flush(); err != nil {
+		return err
+	}
+	return r.d.Pacer.wait(r.ctx, delay)
+}
+
+// send passes on up to most bytes, and makes way for live traffic after each whole chunk.
+func (r *replica) send(reader *backlog.Reader, most, chunk int) (int, error) {
+	n, err := r.out.Send(reader, most)
+	if r.burst += n; r.burst >= chunk {
+		r.burst = 0
+		r.d.Yielder.Yield()
+	}
+	return n, err
+}

@@ -1,0 +1,109 @@
+package downlink
+
+import (
+	"time"
+
+	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/proxy/internal/snapshots"
+	"github.com/psyncd/psyncd/proxy/internal/wait"
+)
+
+// waiter keeps a replica alive with newlines while it has no answer. An error or
+// a closed socket would cost an older replica its position. It holds a ticket or
+// a place in the queue for transfers, never both.
+type waiter struct {
+	r           *replica
+	changes     *wait.Watch
+	lastNewline time.Time
+	announced   string
+
+	ticket     *snapshots.Ticket
+	motive     snapshots.Motive
+	refreshErr error
+	slot       *slot
+}
+
+const newlineEvery = time.Second
+
+func newWaiter(r *replica) *waiter {
+	return &waiter{r: r, changes: r.d.Changed.Watch(), lastNewline: time.Now()}
+}
+
+// demand files d unless it is filed, and reports whether it has been answered.
+func (w *waiter) demand(d snapshots.Demand) (answered bool) {
+	if w.motive != d.Motive {
+		w.withdraw()
+	}
+	w.freeSlot()
+	if w.ticket == nil {
+		w.ticket, w.motive = w.r.d.Snapshots.Ask(d), d.Motive
+	}
+	select {
+	case <-w.ticket.Done:
+		w.refreshErr, w.ticket = w.ticket.Err, nil
+		return true
+	default:
+		return false
+	}
+}
+
+func (w *waiter) withdraw() {
+	if w.ticket != nil {
+		w.r.d.Snapshots.Withdraw(w.ticket)
+		w.ticket = nil
+	}
+}
+
+// openFull returns nil if there is no transfer slot or no snapshot just now.
+func (w *waiter) openFull(stream bool) *backlog.Reader {
+	w.withdraw()
+	if w.slot == nil {
+		w.slot = w.r.d.Pacer.queue()
+	}
+	if !w.slot.held() {
+		return nil
+	}
+	reader, _ := w.r.d.Store.Full(stream)
+	return reader
+}
+
+func (w *waiter) freeSlot() {
+	if w.slot != nil {
+		w.slot.free()
+		w.slot = nil
+	}
+}
+
+func (w *waiter) close() {
+	w.withdraw()
+	w.freeSlot()
+}
+
+func (w *waiter) newline() error {
+	w.lastNewline = time.Now()
+	return w.r.out.WriteString("\n")
+}
+
+// wait returns when something may have changed.
+func (w *waiter) wait(what, reason string, detail func() string) error {
+	r := w.r
+	if w.announced != what {
+		w.announced = what
+		r.d.Journal.Log.Info().Str("peer", r.name()).Str("for", what).Str("reason", reason).Str("detail", detail()).Msg("replica waits")
+	}
+	var awaited <-chan struct{}
+	interval := wait.PollEvery
+	switch {
+	case w.ticket != nil:
+		awaited, interval = w.ticket.Done, newlineEvery/4
+	case w.slot != nil && !w.slot.seen:
+		awaited, interval = w.slot.granted, newlineEvery/4
+	}
+	if !w.changes.Wait(r.ctx, interval, awaited) {
+		return r.ctx.Err()
+	}
+	if time.Since(w.lastNewline) >= min(newlineEvery/2, r.d.cfg.Timeout/4) {
+		return w.newline()
+	}
+	return nil
+}
