@@ -1,0 +1,54 @@
+// Package gateway serves applications: it tunnels them to the origin, and hands
+// a replica that comes the same way over to its session.
+package gateway
+
+import (
+	"context"
+	"crypto/tls"
+	"net"
+	"sync"
+	"sync/atomic"
+
+	"github.com/psyncd/psyncd/internal/auth"
+	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/session"
+)
+
+// Config is the operator's part in a Gateway.
+type Config struct {
+	// TunnelTLS returns what is in force for connections to the origin, or nil for plain TCP.
+	TunnelTLS func() *tls.Config
+	// GuardTunnels passes applications only to an origin that asks them for a password.
+	GuardTunnels bool
+}
+
+// Needs is what a Gateway works with.
+type Needs struct {
+	Sessions interface {
+		Open(ctx context.Context, conn net.Conn, throttle *auth.Throttle) *session.Session
+	}
+	Target interface {
+		// ForTunnel returns the master's address, and a context that ends when that changes.
+		ForTunnel() (string, context.Context)
+	}
+	Journal *journal.Journal
+}
+
+// Gateway holds what applications' connections share.
+type Gateway struct {
+	Needs
+	cfg     Config
+	tunnels atomic.Int64
+	// throttle is its own, since applications' logins fail here while the origin is down.
+	throttle auth.Throttle
+	// dialed holds the local addresses of our connections to the master.
+	dialed sync.Map
+	// lockedAt is when the origin last turned a stranger away, in Unix nanoseconds.
+	lockedAt atomic.Int64
+}
+
+// New returns a Gateway.
+func New(cfg Config, needs Needs) *Gateway { return &Gateway{Needs: needs, cfg: cfg} }
+
+// Tunnels counts the applications that are being passed through.
+func (g *Gateway) Tunnels() int { return int(g.tunnels.Load()) }

@@ -1,0 +1,84 @@
+// Package session is the Redis listeners' common ground: accepting connections,
+// logins, and the commands that replicas, operators and Sentinel send.
+package session
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"github.com/psyncd/psyncd/internal/auth"
+	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/downlink"
+	"github.com/psyncd/psyncd/proxy/internal/journal"
+)
+
+// Config is the operator's part in a Server.
+type Config struct {
+	// Users and TLS return what is in force, which a reload may change. TLS returns nil for plain TCP.
+	Users func() *auth.Users
+	TLS   func() *tls.Config
+	// Timeout is --repl-timeout.
+	Timeout time.Duration
+	// Port and MaxClients are shown in INFO.
+	Port, MaxClients int
+}
+
+// Needs is what the commands act on.
+type Needs struct {
+	Reporter Reporter
+	Link     Link
+	Target   interface {
+		ReplicaOf(addr string) (moved bool, err error)
+	}
+	Snapshots interface{ Request() error }
+	Downlink  interface {
+		Serve(context.Context, downlink.Request)
+	}
+	Journal *journal.Journal
+}
+
+// Reporter describes psyncd without touching the disk.
+type Reporter interface {
+	// QuickStatus is all of it, and Position only the link and the store.
+	QuickStatus() status.Status
+	Position() status.Status
+	// SnapshotSize is that of the newest snapshot, even if it is gone.
+	SnapshotSize() int64
+}
+
+// Link is the connection to the upstream.
+type Link interface {
+	Chain() []string
+	Accept() error
+}
+
+// Server holds what all sessions share.
+type Server struct {
+	Needs
+	cfg         Config
+	hellos      hellos
+	throttle    auth.Throttle
+	connections atomic.Int64
+	lastConnID  atomic.Uint64
+}
+
+// New returns a Server, which serves nobody until Accept.
+func New(cfg Config, needs Needs) *Server { return &Server{Needs: needs, cfg: cfg} }
+
+// Connections counts those that are open on all listeners.
+func (s *Server) Connections() int { return int(s.connections.Load()) }
+
+// Serve answers a connection's commands to its end.
+func (s *Server) Serve(ctx context.Context, conn net.Conn) { s.Open(ctx, conn, &s.throttle).Serve() }
+
+// Open begins a Session whose wrong passwords count in throttle. It reads nothing yet.
+func (s *Server) Open(ctx context.Context, conn net.Conn, throttle *auth.Throttle) *Session {
+	return &Session{
+		s: s, ctx: ctx, id: s.lastConnID.Add(1), conn: conn, r: bufio.NewReaderSize(conn, sessionBuffer),
+		throttle: throttle, handshakeBy: time.Now().Add(s.handshakeTime()),
+	}
+}

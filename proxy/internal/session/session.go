@@ -1,0 +1,170 @@
+package session
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tidwall/redcon"
+
+	"github.com/psyncd/psyncd/internal/auth"
+	"github.com/psyncd/psyncd/proxy/internal/wire"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+const (
+	sessionBuffer = 4 << 10
+	// flushAt bounds the replies that wait for a pipeline to end.
+	flushAt = 32 << 10
+)
+
+// Session is a connection that sends commands, until PSYNC makes it a replica.
+type Session struct {
+	s    *Server
+	ctx  context.Context
+	id   uint64
+	conn net.Conn
+	r    *bufio.Reader
+
+	writeMu sync.Mutex // a subscriber is also written to by its forwarder
+	out     []byte
+	resp3   bool
+
+	throttle *auth.Throttle
+	user     string
+	rights   auth.Rights
+	offer    replstream.Offer
+	// toldChain is the chain that a psyncd was given in its handshake.
+	toldChain []string
+	// handshakeBy is when it must have logged in, or have sent PSYNC after REPLCONF.
+	handshakeBy time.Time
+	replicating bool
+
+	multi       *transaction
+	unsubscribe func()
+	over        bool
+}
+
+// Serve answers commands until the connection ends.
+func (c *Session) Serve() {
+	defer c.leaveChannel()
+	for !c.over {
+		request, err := c.read()
+		switch {
+		case err != nil:
+			c.refuse(err)
+			return
+		case c.Misdirected(request):
+			return
+		case len(request) > 0:
+			c.dispatch(request)
+			if c.may() != 0 && !c.replicating {
+				c.handshakeBy = time.Time{}
+			}
+		}
+		if (c.over || c.r.Buffered() == 0 || len(c.out) > flushAt) && c.Flush() != nil {
+			return
+		}
+	}
+	wire.Linger(c.conn)
+}
+
+// may returns the session's rights. With no users, everyone has all.
+func (c *Session) may() auth.Rights {
+	if !c.s.cfg.Users().Required() {
+		return auth.All
+	}
+	return c.rights
+}
+
+// read waits for a request for as long as the session may idle, and then for a
+// bounded time for the rest of it.
+func (c *Session) read() ([]string, error) {
+	if !c.handshakeBy.IsZero() && time.Now().After(c.handshakeBy) {
+		return nil, os.ErrDeadlineExceeded // which a request in the buffer would never meet
+	}
+	_ = c.conn.SetReadDeadline(c.handshakeBy)
+	if _, err := c.r.Peek(1); err != nil {
+		return nil, err
+	}
+	if c.handshakeBy.IsZero() {
+		_ = c.conn.SetReadDeadline(time.Now().Add(c.s.handshakeTime()))
+	}
+	if c.may() == 0 {
+		return replstream.ReadRequest(c.r, strangerLimits)
+	}
+	return replstream.ReadRequest(c.r, RequestLimits)
+}
+
+// refuse tells the peer why its request could not be read.
+func (c *Session) refuse(err error) {
+	reason := rejectedProtocol
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		reason, err = rejectedTimeout, fmt.Errorf("handshake or request not finished within %s", c.s.handshakeTime())
+	case !errors.Is(err, replstream.ErrProtocol):
+		_ = c.Flush() // it may have closed only its sending half
+		return
+	}
+	c.s.Journal.Reject(c.conn.RemoteAddr().String(), reason, err)
+	c.Fail("ERR %v", err)
+	if c.Flush() == nil {
+		wire.Linger(c.conn)
+	}
+}
+
+// looksLikeHTTP spots a browser that a page has pointed at us, before its body can pass for commands.
+func looksLikeHTTP(request []string) bool {
+	methods := []string{"GET", "HEAD", "PUT", "DELETE", "PATCH", "OPTIONS", "CONNECT", "PRI"}
+	return IsCommand(request, "post") || IsCommand(request, "host:") ||
+		(len(request) == 3 && slices.Contains(methods, request[0]) && strings.HasPrefix(request[2], "HTTP/"))
+}
+
+// Misdirected reports, and logs, a request in another protocol. The caller then hangs up.
+func (c *Session) Misdirected(request []string) bool {
+	if !looksLikeHTTP(request) {
+		return false
+	}
+	c.s.Journal.Reject(c.conn.RemoteAddr().String(), rejectedHTTP, errors.New("an HTTP request came to a Redis port; metrics and status are on --http"))
+	return true
+}
+
+// IsCommand reports whether a request is the named command.
+func IsCommand(request []string, name string) bool {
+	return len(request) > 0 && strings.EqualFold(request[0], name)
+}
+
+// Flush sends the queued replies.
+func (c *Session) Flush() error {
+	if len(c.out) == 0 {
+		return nil
+	}
+	err := c.write(c.out)
+	if c.out = c.out[:0]; cap(c.out) > sessionBuffer {
+		c.out = nil
+	}
+	return err
+}
+
+func (c *Session) write(p []byte) error {
+	c.writeMu.Lock()
+	defer c.writeMu.Unlock()
+	_ = c.conn.SetWriteDeadline(time.Now().Add(c.s.cfg.Timeout))
+	_, err := c.conn.Write(p)
+	return err
+}
+
+// OK queues +OK.
+func (c *Session) OK() { c.out = redcon.AppendOK(c.out) }
+
+// Fail replies with an error, whose first word is its code.
+func (c *Session) Fail(format string, args ...any) {
+	c.out = redcon.AppendError(c.out, fmt.Sprintf(format, args...))
+}
