@@ -114,3 +114,10 @@ func (c Config) withDefaults() Config {
 	}
 	return c
 }
+
+func (c Config) maxReplay(state backlog.State) int64 {
+	if c.MaxReplay > 0 {
+		return c.MaxReplay
+	}
+	return max(state.SnapshotSize, minDefaultReplay)
+}

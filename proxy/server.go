@@ -1,83 +1,71 @@
-// Package proxy is psyncd's server: the link to the upstream, the replicas'
-// connections, the decisions between them, and the tunnels for applications.
+// Package proxy is psyncd's server. It builds the parts under proxy/internal,
+// runs them, and gathers their status; docs/architecture.md says which does what.
 package proxy
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
-	"slices"
+	"math"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
-	"github.com/rs/zerolog"
-
-	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/auth"
-	"github.com/psyncd/psyncd/proxy/internal/fanout"
+	"github.com/psyncd/psyncd/proxy/internal/downlink"
+	"github.com/psyncd/psyncd/proxy/internal/gateway"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/policy"
+	"github.com/psyncd/psyncd/proxy/internal/session"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// Server is one psyncd.
+// Server is one psyncd. It holds what belongs to the process, and one relay.
 type Server struct {
 	cfg     Config
-	log     zerolog.Logger
 	access  atomic.Pointer[Access]
 	runID   string
 	started time.Time
 
-	store     *backlog.Store
-	journal   *journal.Journal
-	follower  *follower
-	link      *link
-	refresher *refresher
-	replicas  roster
-	hub       fanout.Hub
-	pacer     *pacer
-	yielder   *wire.Yielder
-	incoming  transfers
-	hellos    hellos
-	throttle  auth.Throttle
-	front     front
-
-	// changed fires when the link, the history or the snapshot has changed.
-	changed     signal
-	connections atomic.Int64
-	lastConnID  atomic.Uint64
+	journal  *journal.Journal
+	pacer    *downlink.Pacer
+	yielder  *wire.Yielder
+	relay    *relay
+	sessions *session.Server
+	gateway  *gateway.Gateway
 }
 
 // New opens the store. Run must follow, and closes it.
-func New(cfg Config) (*Server, error) {
+func New(cfg Config) (_ *Server, err error) {
 	if cfg.Listener == nil {
 		return nil, errors.New("proxy: Config.Listener is not set")
 	}
 	cfg = cfg.withDefaults()
-	yielder, err := wire.NewYielder()
-	if err != nil {
-		return nil, err
-	}
-	store, err := backlog.Open(cfg.Dir, backlog.Options{MaxDisk: cfg.MaxDisk, Fsync: cfg.Fsync, RestoreWindow: cfg.RestoreWindow, Log: cfg.Log})
-	if err != nil {
-		yielder.Close()
-		return nil, err
-	}
 	s := &Server{
-		cfg: cfg, log: cfg.Log, runID: string(replstream.NewID()), started: time.Now(),
-		store: store, journal: journal.New(cfg.Log), pacer: newPacer(cfg.SyncBandwidth, cfg.MaxTransfers), yielder: yielder,
+		cfg: cfg, runID: string(replstream.NewID()), started: time.Now(),
+		journal: journal.New(cfg.Log), pacer: downlink.NewPacer(cfg.SyncBandwidth, cfg.MaxTransfers),
 	}
-	s.hub.Write = wire.WriteNow
 	s.Reload(cfg.Access)
-	s.follower = newFollower(cfg, store)
-	s.link = newLink(s)
-	s.refresher = newRefresher(s)
-
-	state := store.State()
-	s.log.Info().Str("dir", cfg.Dir).Str("replid", string(state.ID)).
-		Int64("backlog_start", int64(state.Start)).Int64("backlog_end", int64(state.End)).
-		Bool("snapshot_usable", state.Snapshot != nil).Int64("disk_used", state.Used).Int64("disk_budget", state.Budget).
-		Msg("store opened")
+	if s.yielder, err = wire.NewYielder(); err != nil {
+		return nil, err
+	}
+	if s.relay, err = s.openRelay(); err != nil {
+		s.yielder.Close()
+		return nil, err
+	}
+	r := s.relay
+	s.sessions = session.New(session.Config{
+		Users:   func() *auth.Users { return s.access.Load().Users },
+		TLS:     func() *tls.Config { return s.access.Load().ListenerTLS },
+		Timeout: cfg.ReplTimeout, Port: cfg.AnnouncePort, MaxClients: cfg.MaxClients,
+	}, session.Needs{
+		Reporter: reporter{s}, Link: r.link, Target: r.target, Snapshots: r.refresher, Downlink: r.downlink, Journal: s.journal,
+	})
+	s.gateway = gateway.New(gateway.Config{
+		TunnelTLS: func() *tls.Config { return s.access.Load().TunnelTLS }, GuardTunnels: cfg.GuardTunnels,
+	}, gateway.Needs{Sessions: s.sessions, Target: r.target, Journal: s.journal})
 	return s, nil
 }
 
@@ -85,35 +73,34 @@ func New(cfg Config) (*Server, error) {
 // connection, and flushes and closes the store.
 func (s *Server) Run(ctx context.Context) error {
 	var jobs sync.WaitGroup
-	jobs.Go(func() { s.follower.run(ctx) })
-	jobs.Go(func() { s.link.run(ctx) })
-	jobs.Go(func() { s.refresher.run(ctx) })
-	jobs.Go(func() { s.watchReplicas(ctx) })
+	s.relay.start(ctx, &jobs)
 	room := s.connectionRoom()
-	jobs.Go(func() { s.accept(ctx, s.cfg.Listener, room.Listener, room.Refusals, s.serveSession) })
+	jobs.Go(func() { s.sessions.Accept(ctx, s.cfg.Listener, room.Listener, room.Refusals, s.sessions.Serve) })
 	if s.cfg.ClientListener != nil {
-		jobs.Go(func() { s.accept(ctx, s.cfg.ClientListener, room.ClientListener, room.Refusals, s.serveClient) })
+		jobs.Go(func() {
+			s.sessions.Accept(ctx, s.cfg.ClientListener, room.ClientListener, room.Refusals, s.gateway.ServeClient)
+		})
 	}
 	jobs.Wait()
 	s.yielder.Close()
-	if err := s.store.Close(); err != nil {
+	if err := s.relay.store.Close(); err != nil {
 		return err
 	}
-	s.log.Info().Int64("offset", int64(s.store.Written())).Msg("store flushed and closed")
+	s.cfg.Log.Info().Int64("offset", int64(s.relay.store.Written())).Msg("store flushed and closed")
 	return nil
 }
 
 // Reload replaces the secrets and certificates for all that connects from now on.
 func (s *Server) Reload(access Access) { s.access.Store(&access) }
 
-func (s *Server) maxReplay(state backlog.State) int64 {
-	if s.cfg.MaxReplay > 0 {
-		return s.cfg.MaxReplay
+func (s *Server) connectionRoom() policy.Room {
+	limit := syscall.Rlimit{Cur: math.MaxInt32}
+	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // without it, --max-clients stands
+	files, clients := int(min(limit.Cur, math.MaxInt32)), s.cfg.ClientListener != nil
+	room := policy.Connections(s.cfg.MaxClients, files, clients)
+	if room.Listener < s.cfg.MaxClients || (clients && room.ClientListener < s.cfg.MaxClients) {
+		s.cfg.Log.Warn().Int("open_files", files).Int("listen", room.Listener).Int("client_listen", room.ClientListener).
+			Msg("the limit on open files allows fewer connections than --max-clients")
 	}
-	return max(state.SnapshotSize, minDefaultReplay)
+	return room
 }
-
-// nodeID names this process in a chain of psyncd.
-func (s *Server) nodeID() string { return s.runID[:16] }
-
-func (s *Server) inChain(chain []string) bool { return slices.Contains(chain, s.nodeID()) }

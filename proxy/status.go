@@ -1,8 +1,6 @@
 package proxy
 
 import (
-	"cmp"
-	"slices"
 	"time"
 
 	"github.com/psyncd/psyncd/backlog"
@@ -12,15 +10,15 @@ import (
 
 // Status describes the Server now.
 func (s *Server) Status() status.Status {
-	st := s.quickStatus()
-	st.Backlog.Oldest = s.store.Arrival(replstream.Offset(st.Backlog.Start))
+	st := reporter{s}.QuickStatus()
+	st.Backlog.Oldest = s.relay.store.Arrival(replstream.Offset(st.Backlog.Start))
 	// Replicas mostly share a few offsets, and each look-up reads the index.
 	ages := map[int64]float64{0: 0}
 	for i := range st.Replicas {
 		r := &st.Replicas[i]
 		age, known := ages[r.LagBytes]
 		if !known {
-			if arrived := s.store.Arrival(replstream.Offset(st.Backlog.End - r.LagBytes)); !arrived.IsZero() {
+			if arrived := s.relay.store.Arrival(replstream.Offset(st.Backlog.End - r.LagBytes)); !arrived.IsZero() {
 				age = max(st.Now.Sub(arrived).Seconds(), 0)
 			}
 			ages[r.LagBytes] = age
@@ -30,39 +28,49 @@ func (s *Server) Status() status.Status {
 	return st
 }
 
-// quickStatus is Status without what needs the disk.
-func (s *Server) quickStatus() status.Status {
-	link, state := s.link.current(), s.store.State()
+// reporter gathers the parts' status, as far as that needs no disk.
+type reporter struct{ *Server }
+
+func (s reporter) SnapshotSize() int64 { return s.relay.store.State().SnapshotSize }
+
+// Position describes the link and the store.
+func (s reporter) Position() status.Status {
+	r := s.relay
+	link, state := r.link.State(), r.store.State()
 	st := status.Status{
-		Version: s.cfg.Version, RunID: s.runID, Started: s.started, Now: time.Now(),
-		Listen: s.cfg.Listener.Addr().String(), Ready: state.ID != "",
+		Version: s.cfg.Version, RunID: s.runID, Started: s.started, Now: time.Now(), Ready: state.ID != "",
 		Upstream: status.Upstream{
-			Configured: s.cfg.Upstream, Addr: link.addr, State: link.name, Since: link.since, LastError: errorText(link.err),
-			Acked: s.link.acked.Load(), Compressed: link.compressed, Tier: len(s.link.currentChain()),
+			Configured: s.cfg.Upstream, Addr: link.Addr, State: link.Name, Since: link.Since, LastError: errorText(link.Err),
+			Acked: int64(r.link.Acked()), Compressed: link.Compressed, Tier: len(r.link.Chain()),
 		},
 		Backlog:  backlogStatus(state),
 		Disk:     status.Disk{Used: state.Used, Budget: state.Budget, Failure: errorText(state.Failure), Pins: state.Readers, Previous: state.Previous},
-		Replicas: []status.Replica{}, Incoming: s.incoming.status(),
-		Connections: int(s.connections.Load()), Tunnels: int(s.front.tunnels.Load()),
+		Counters: status.Counters{DamagedFiles: state.DamagedFiles, DiskErrors: state.DiskErrors, Scrubbed: state.ScrubbedBytes},
 	}
-	if s.cfg.ClientListener != nil {
-		st.ClientListen = s.cfg.ClientListener.Addr().String()
-	}
-	if last := s.link.traffic.Last.Load(); last != 0 {
+	if last := r.link.Traffic().Last.Load(); last != 0 {
 		st.Upstream.LastIO = time.Unix(0, last)
 	}
 	if sn := state.Snapshot; sn != nil {
 		st.Snapshot = &status.Snapshot{Offset: int64(sn.Offset), Size: sn.Size, Taken: sn.Taken, Version: sn.Version, Source: sn.Source}
 	}
-	for _, r := range s.replicas.all() {
-		st.Replicas = append(st.Replicas, r.status(state.End))
-	}
-	slices.SortFunc(st.Replicas, func(a, b status.Replica) int { return cmp.Compare(a.ID, b.ID) })
+	return st
+}
 
+// QuickStatus adds the listeners, the replicas and the journal to Position.
+func (s reporter) QuickStatus() status.Status {
+	r, st := s.relay, s.Position()
+	st.Listen = s.cfg.Listener.Addr().String()
+	if s.cfg.ClientListener != nil {
+		st.ClientListen = s.cfg.ClientListener.Addr().String()
+	}
+	st.Connections, st.Tunnels = s.sessions.Connections(), s.gateway.Tunnels()
+	st.Replicas, st.Incoming = r.roster.Status(replstream.Offset(st.Backlog.End)), s.journal.Incoming()
+
+	disk := st.Counters
 	st.Decisions, st.Counters = s.journal.Read()
 	c := &st.Counters
-	c.DamagedFiles, c.DiskErrors, c.Scrubbed = state.DamagedFiles, state.DiskErrors, state.ScrubbedBytes
-	c.WireIn = s.link.traffic.Bytes.Load() + s.link.refreshTraffic.Bytes.Load()
+	c.DamagedFiles, c.DiskErrors, c.Scrubbed = disk.DamagedFiles, disk.DiskErrors, disk.Scrubbed
+	c.WireIn = r.link.Traffic().Bytes.Load() + r.fetcher.Traffic.Bytes.Load()
 	return st
 }
 

@@ -1,43 +1,15 @@
 package proxy
 
 import (
-	"bufio"
-	"bytes"
 	"context"
-	"io"
 	"net"
-	"slices"
 	"strings"
 	"testing"
-	"testing/iotest"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/psyncd/psyncd/internal/testkit/rig"
-	"github.com/psyncd/psyncd/replstream"
 )
-
-// What a visitor is taken for must be what it sent, however its bytes arrive.
-func FuzzPeekRequest(f *testing.F) {
-	for _, seed := range []string{"PING\r\n", "*2\r\n$4\r\nAUTH\r\n$1\r\nx\r\nGET k\r\n", "*0\r\n$4\r\nAUTH\r\n", "*1\r\n$x\r\n", "\n"} {
-		f.Add([]byte(seed))
-	}
-	f.Fuzz(func(t *testing.T, sent []byte) {
-		r := bufio.NewReaderSize(iotest.OneByteReader(bytes.NewReader(sent)), 64)
-		words, size, _ := peekRequest(r)
-		if left, _ := io.ReadAll(r); !bytes.Equal(left, sent) {
-			t.Fatalf("peeking left %q", left)
-		}
-		if len(words) == 0 {
-			return
-		}
-		r = bufio.NewReader(bytes.NewReader(sent))
-		want, err := replstream.ReadRequest(r, requestLimits)
-		if left, _ := io.ReadAll(r); err != nil || !slices.Equal(words, want) || size != len(sent)-len(left) {
-			t.Fatalf("peeked %q in %d bytes; read %q, %v, leaving %d", words, size, want, err, len(left))
-		}
-	})
-}
 
 // The command guards only a listener off loopback, where no test may listen.
 func TestGuardedTunnelsNeedAnOriginThatAsksForAPassword(t *testing.T) {
