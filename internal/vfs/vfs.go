@@ -58,7 +58,11 @@ func (d Dir) open(name string, flag int) (File, error) {
 
 // Create implements FS.
 func (d Dir) Create(name string) (File, error) {
-	return d.open(name, os.O_RDWR|os.O_CREATE|os.O_TRUNC|unix.O_NOFOLLOW)
+	f, err := d.open(name, os.O_RDWR|os.O_CREATE|os.O_TRUNC|unix.O_NOFOLLOW)
+	if err == nil {
+		d.handOver(name)
+	}
+	return f, err
 }
 
 // Open implements FS.
@@ -116,6 +120,7 @@ func (d Dir) Lock(name string) (io.Closer, error) {
 	case !got:
 		return nil, ErrLocked
 	}
+	d.handOver(name)
 	return lock, nil
 }
 
