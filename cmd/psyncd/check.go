@@ -3,11 +3,14 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
+	"strings"
 	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/psyncd/psyncd/internal/config"
+	"github.com/psyncd/psyncd/internal/preflight"
 	"github.com/psyncd/psyncd/proxy"
 )
 
@@ -19,11 +22,13 @@ const checkTimeout = 30 * time.Second
 
 type checkCmd struct {
 	config.Flags
-	Offline bool `help:"Only validate; do not connect to the upstream."`
+	Offline bool `help:"Only validate; connect to no server."`
 }
 
 func (*checkCmd) Help() string {
-	return `Takes the flags, variables and file of "psyncd serve", and can run beside it. Exits with 2 if the configuration is invalid, and with 1 if the upstream cannot be used.
+	return `Takes the flags, variables and file of "psyncd serve", and can run beside it. Given none, it takes /etc/psyncd/psyncd.yaml, unless there is a ./psyncd-data. Run it as the user who runs psyncd.
+
+It warns of settings that will hurt, here or on the origin. Exits with 2 if the configuration is invalid, with 1 if the folder or the upstream cannot be used, and with 0 after warnings.
 
 Examples:
 
@@ -32,34 +37,82 @@ Examples:
 }
 
 func (c *checkCmd) Run(ctx context.Context) error {
-	w, err := newWiring(c.Flags)
+	w, err := c.load()
 	if err != nil {
-		return err
+		return checkFailed(exitUsage, err)
 	}
 	defer w.close()
-	fmt.Println("configuration: ok")
-	printWarnings(w.Warnings)
+	if err := preflight.Dir(w.Dir); err != nil {
+		printWarnings(w.Warnings)
+		return checkFailed(exitFailure, err)
+	}
+	printVerdict("configuration", "", append(w.Warnings, preflight.Strays(w.Dir)...))
 	if c.Offline {
 		return nil
 	}
 
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
+	targets, reached := preflight.Targets(w.Config), make(chan []string, 1)
+	go func() { reached <- preflight.Reach(ctx, targets, w.Access) }()
+	err = checkUpstream(ctx, w)
+	if warnings := <-reached; len(targets) > 0 {
+		printVerdict("other servers", fmt.Sprintf(", %d of %d can be used", len(targets)-len(warnings), len(targets)), warnings)
+	}
+	if err != nil {
+		return checkFailed(exitFailure, err)
+	}
+	return nil
+}
+
+func (c *checkCmd) load() (*wiring, error) {
+	if config.Given(c.Flags, os.Environ()) {
+		return newWiring(c.Flags)
+	}
+	file, err := packaged.find()
+	if err != nil {
+		return nil, err
+	}
+	w, err := newWiring(c.Flags, "PSYNCD_CONFIG="+file)
+	if err == nil && file != "" {
+		w.Dir = packaged.resolve(w.Dir)
+	}
+	return w, err
+}
+
+func checkUpstream(ctx context.Context, w *wiring) error {
 	cfg := w.proxyConfig()
 	cfg.Log = zerolog.Nop()
 	checked, err := proxy.Check(ctx, cfg)
 	if err != nil {
 		return err
 	}
-	fmt.Printf("upstream: ok, %s", checked.Addr)
-	for _, fact := range []string{checked.Server, checked.Role} {
+	if origin, err := preflight.Ask(ctx, checked.Addr, w.Access); err != nil {
+		checked.Warnings = append(checked.Warnings, "the origin's settings were not checked: "+err.Error())
+	} else {
+		checked.Warnings = append(checked.Warnings, origin.Judge(w.Config)...)
+	}
+	var facts strings.Builder
+	for _, fact := range []string{checked.Addr, checked.Server, checked.Role} {
 		if fact != "" {
-			fmt.Printf(", %s", fact)
+			facts.WriteString(", " + fact)
 		}
 	}
-	fmt.Println()
+	// The upstream itself can be used, whatever follows.
+	fmt.Printf("upstream: ok%s\n", &facts)
 	printWarnings(checked.Warnings)
 	return nil
+}
+
+func checkFailed(code int, err error) error { return withExitCode(code, fmt.Errorf("error: %w", err)) }
+
+func printVerdict(subject, facts string, warnings []string) {
+	verdict := "ok"
+	if len(warnings) > 0 {
+		verdict = counted(len(warnings), "warning", "warnings")
+	}
+	fmt.Printf("%s: %s%s\n", subject, verdict, facts)
+	printWarnings(warnings)
 }
 
 func printWarnings(warnings []string) {

@@ -94,6 +94,14 @@ func execute(ctx context.Context, args []string) error {
 	return parsed.Run()
 }
 
+// argumentHints name the flags that a stray argument was probably meant for.
+var argumentHints = map[string]string{
+	"serve":  "the master goes after --upstream and a file after --config; ",
+	"check":  "the master goes after --upstream and a file after --config; ",
+	"log":    "the store goes after --dir and a pattern after --key; ",
+	"export": "the store goes after --dir and the file to write after --out; ",
+}
+
 func usageError(err error) error {
 	var parseErr *kong.ParseError
 	if !errors.As(err, &parseErr) || parseErr.Context == nil || parseErr.Context.Selected() == nil {
@@ -101,7 +109,8 @@ func usageError(err error) error {
 	}
 	if strings.HasPrefix(err.Error(), "unexpected argument") {
 		// Kong quotes it, and it may be the second word of a password.
-		err = errors.New(`unexpected argument; a value with a space, such as "host port", needs quotes`)
+		err = fmt.Errorf(`unexpected argument; %sa value with a space, such as "10m ago" or "host port", needs quotes`,
+			argumentHints[parseErr.Context.Selected().Name])
 	}
 	return fmt.Errorf("%w (see psyncd %s --help)", err, parseErr.Context.Selected().Name)
 }

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/psyncd/psyncd/internal/config"
+	"github.com/psyncd/psyncd/internal/preflight"
 	"github.com/psyncd/psyncd/internal/web"
 	"github.com/psyncd/psyncd/proxy"
 )
@@ -65,7 +66,8 @@ func serve(ctx context.Context, w *wiring, hangups <-chan os.Signal, log zerolog
 	}
 	server, err := proxy.New(cfg)
 	if err != nil {
-		return err
+		// The check of the folder knows the cure.
+		return errors.Join(err, preflight.Dir(cfg.Dir))
 	}
 
 	// Whatever the level: with port 0, this line is the only way to learn the ports.
@@ -87,6 +89,7 @@ func serve(ctx context.Context, w *wiring, hangups <-chan os.Signal, log zerolog
 		})
 	}
 	// Outside the group: a read that hangs on a bad mount must not hold up the exit.
+	go logPreflight(ctx, w, server.Status, log)
 	go func() {
 		for {
 			select {

@@ -141,6 +141,7 @@ func (c *statusClient) get(ctx context.Context, path string) ([]byte, error) {
 		c.base.Scheme = "http"
 		code, body, err := c.request(ctx, "healthz", nil)
 		if err != nil {
+			c.base.Scheme = "" // --watch asks again
 			return nil, err
 		}
 		if code == http.StatusBadRequest && bytes.Contains(body, []byte("HTTPS server")) {

@@ -47,8 +47,12 @@ func (t statusText) row(cells ...string) {
 func (t statusText) upstream() {
 	u := t.Upstream
 	line := u.Configured
-	if u.Addr != "" && u.Addr != u.Configured {
-		line = u.Addr + " (through " + u.Configured + ")"
+	switch {
+	case u.Addr == "" || u.Addr == u.Configured:
+	case strings.Contains(u.Configured, "://"): // Sentinel or Cluster
+		line = u.Addr + " (master of " + u.Configured + ")"
+	default:
+		line = u.Addr + " (set by REPLICAOF in place of " + u.Configured + ")"
 	}
 	line += ", " + u.State
 	if !u.Since.IsZero() {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -26,14 +27,25 @@ const (
 )
 
 type storeFlag struct {
-	Dir    string `env:"PSYNCD_DIR" placeholder:"DIR" help:"The store, as given to psyncd serve, which may be running (default ./psyncd-data)."`
+	Dir    string `env:"PSYNCD_DIR" placeholder:"DIR" help:"The store, as given to psyncd serve, which may be running (default ./psyncd-data, or else that of /etc/psyncd/psyncd.yaml)."`
 	Config string `env:"PSYNCD_CONFIG" placeholder:"FILE" help:"Without --dir, take it from this configuration file."`
 }
 
 // AfterApply is called by the flag parser.
 func (f *storeFlag) AfterApply() (err error) {
-	if f.Dir == "" {
+	if f.Dir != "" {
+		return nil
+	}
+	if f.Config != "" {
 		f.Dir, err = config.StoreDir(f.Config)
+		return err
+	}
+	file, err := packaged.find()
+	if err != nil {
+		return err
+	}
+	if f.Dir, err = config.StoreDir(file); file != "" {
+		f.Dir = packaged.resolve(f.Dir)
 	}
 	return err
 }
@@ -70,9 +82,19 @@ func printJSON(value any) error {
 }
 
 type verifyCmd struct {
+	Folder string `arg:"" optional:"" name:"dir" help:"The same as --dir."`
 	storeFlag
 	JSON  bool `name:"json" help:"Print the result as JSON."`
 	Quiet bool `short:"q" help:"Show no progress."`
+}
+
+// Validate is called by the flag parser, before AfterApply.
+func (c *verifyCmd) Validate() error {
+	if c.Folder != "" && c.Dir != "" && c.Dir != os.Getenv("PSYNCD_DIR") {
+		return errors.New("give the store once, with or without --dir")
+	}
+	c.Dir = cmp.Or(c.Folder, c.Dir)
+	return nil
 }
 
 func (*verifyCmd) Help() string {
@@ -82,7 +104,7 @@ Exits with 0 if all is good, 3 if a file is damaged, 4 if the store has a newer 
 
 Examples:
 
-	psyncd verify --dir /var/lib/psyncd
+	psyncd verify /var/lib/psyncd
 	psyncd verify --dir /var/lib/psyncd --json | jq -r '.damaged[].file'`
 }
 

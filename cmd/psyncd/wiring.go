@@ -10,6 +10,7 @@ import (
 	"github.com/psyncd/psyncd/internal/config"
 	"github.com/psyncd/psyncd/internal/localsnap"
 	"github.com/psyncd/psyncd/internal/locate"
+	"github.com/psyncd/psyncd/internal/preflight"
 	"github.com/psyncd/psyncd/internal/web"
 	"github.com/psyncd/psyncd/proxy"
 )
@@ -24,14 +25,20 @@ type wiring struct {
 	}
 }
 
-func newWiring(flags config.Flags) (*wiring, error) {
-	cfg, err := config.Load(flags, os.Environ())
+// newWiring takes moreEnv as if it came last in the environment.
+func newWiring(flags config.Flags, moreEnv ...string) (*wiring, error) {
+	cfg, err := config.Load(flags, append(os.Environ(), moreEnv...))
 	if err != nil {
 		return nil, withExitCode(exitUsage, err)
 	}
 	if err := web.CheckConfig(cfg.HTTPConfig); err != nil {
 		return nil, withExitCode(exitUsage, err)
 	}
+	warnings, err := preflight.Settings(cfg)
+	if err != nil {
+		return nil, withExitCode(exitUsage, err)
+	}
+	cfg.Warnings = append(cfg.Warnings, warnings...)
 	if slices.Contains(cfg.SnapshotFrom, proxy.SourceLocal) {
 		// A warning, since the stream and the other sources work without it.
 		if err := (localsnap.Options{Server: cfg.LocalServer, Args: cfg.LocalArgs}).Check(); err != nil {

@@ -47,7 +47,7 @@ func TestRelayKeepalivesBridgeALongWait(t *testing.T) {
 	c.relay = rig.StartPsyncd(t, c.uplink.Addr, "--repl-timeout", "5s")
 	_, link := c.joinByLink("repl-timeout 5")
 	c.converge()
-	relayWant(t, "connections to the origin", c.uplink.Accepted(), 1)
+	relayWant(t, "the origin's syncs", c.origin.Syncs(), rig.Syncs{Full: 1})
 	relayWant(t, "connections to psyncd", link.Accepted(), 1)
 }
 
