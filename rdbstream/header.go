@@ -25,6 +25,9 @@ type Header struct {
 	DB int
 	// Empty says that nothing follows the aux fields.
 	Empty bool
+	// Importing says that a Valkey shard was importing slots. A standalone
+	// server crashes on such a snapshot.
+	Importing bool
 }
 
 func parseMagic(magic []byte) (version uint64, err error) {

@@ -26,11 +26,14 @@ const (
 type Transfer struct {
 	// Size is the announced length, or 0 with EOF framing.
 	Size int64
+	// RefuseImport has WriteTo fail with ErrImporting as soon as that shows.
+	RefuseImport bool
 
 	r    *bufio.Reader
 	mark []byte // nil with length framing
 
 	seen int64
+	lead preamble
 	head []byte                 // the first bytes
 	tail [1 + checksumSize]byte // the last bytes: the EOF opcode and the checksum
 	crc  uint64                 // of all but the last checksumSize bytes
@@ -87,7 +90,9 @@ func (t *Transfer) Header() Header {
 	if len(t.head) < magicSize {
 		return Header{}
 	}
-	return parseHeader(t.head)
+	h := parseHeader(t.head)
+	h.Importing = t.lead.importing
+	return h
 }
 
 // peek returns the buffered bytes that surely belong to the snapshot.
@@ -117,6 +122,9 @@ func (t *Transfer) observe(p []byte) error {
 	copy(t.tail[:], t.tail[n:])
 	copy(t.tail[len(t.tail)-n:], p[len(p)-n:])
 
+	if t.lead.take(p); t.lead.importing && t.RefuseImport {
+		return ErrImporting
+	}
 	t.head = append(t.head, p[:min(len(p), headSize-len(t.head))]...)
 	before := t.seen
 	if t.seen += int64(len(p)); before < magicSize && t.seen >= magicSize {

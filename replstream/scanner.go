@@ -32,7 +32,7 @@ const (
 	inInline
 )
 
-// verb is a command that matters to framing.
+// verb is a command that matters to framing, or that only Cluster nodes run.
 type verb uint8
 
 const (
@@ -41,6 +41,10 @@ const (
 	endVerb // EXEC or DISCARD
 	selectVerb
 	replconfVerb
+	// A command that ends as one of the following is a barrier.
+	slotsVerb // TRIMSLOTS or SFLUSH
+	clusterVerb
+	syncSlotsVerb
 )
 
 // Scanner finds the units of a stream: whole commands outside MULTI, and whole
@@ -53,13 +57,18 @@ type Scanner struct {
 	arg    int64 // index of the current argument
 	verb   verb
 
-	word    [wordSize]byte // the current argument, if it is among the first two
+	word    [wordSize]byte // the current argument, if it is among the first three
 	wordLen int            // above wordSize if it did not fit
 
 	inMulti bool
 	db      int // as selected so far
 	unitDB  int // as selected at the last unit boundary
 	getAck  bool
+
+	scanned   int64 // bytes of earlier calls
+	unitStart int64 // the last unit boundary, counted in the same way
+	inBarrier bool
+	news      ClusterNews
 }
 
 // NewScanner returns a Scanner that stands at a unit boundary with db selected.
@@ -79,12 +88,14 @@ func (s *Scanner) TakeGetAck() bool {
 // longest prefix of p that ends at a unit boundary, or 0 if p holds none. That
 // prefix is good even with an error; the Scanner is not.
 func (s *Scanner) Scan(p []byte) (whole int, err error) {
+	base := s.scanned
+	s.scanned += int64(len(p))
 	for i := 0; i < len(p); {
 		if s.state == atCommand {
 			if end := skipPlain(p, i); end > i {
 				i = end
 				if !s.inMulti {
-					whole = i
+					whole, s.unitStart = i, base+int64(i)
 				}
 				continue
 			}
@@ -99,7 +110,10 @@ func (s *Scanner) Scan(p []byte) (whole int, err error) {
 		}
 		i++
 		if done && !s.inMulti {
-			whole, s.unitDB = i, s.db
+			if s.inBarrier {
+				s.endBarrier(base + int64(i))
+			}
+			whole, s.unitDB, s.unitStart = i, s.db, base+int64(i)
 		}
 	}
 	return whole, nil
@@ -146,16 +160,24 @@ func quickNumber(p []byte, i int) (n, next int) {
 	return -1, i
 }
 
+// verbOf goes by the first letter, so that most commands cost no comparison.
 func verbOf(name []byte) verb {
-	switch {
-	case isWord(name, "multi"):
+	if len(name) == 0 {
+		return otherVerb
+	}
+	switch first := name[0] | 0x20; {
+	case first == 'm' && isWord(name, "multi"):
 		return multiVerb
-	case isWord(name, "exec"), isWord(name, "discard"):
+	case first == 'e' && isWord(name, "exec"), first == 'd' && isWord(name, "discard"):
 		return endVerb
-	case isWord(name, "select"):
+	case first == 's' && isWord(name, "select"):
 		return selectVerb
-	case isWord(name, "replconf"):
+	case first == 'r' && isWord(name, "replconf"):
 		return replconfVerb
+	case first == 't' && isWord(name, "trimslots"), first == 's' && isWord(name, "sflush"):
+		return slotsVerb
+	case first == 'c' && isWord(name, "cluster"):
+		return clusterVerb
 	}
 	return otherVerb
 }
@@ -175,7 +197,7 @@ func isWord(b []byte, word string) bool {
 
 func (s *Scanner) takeBulk(p []byte) int {
 	n := int(min(s.number, int64(len(p))))
-	if s.arg < 2 {
+	if s.arg < 3 {
 		s.keep(p[:n])
 	}
 	if s.number -= int64(n); s.number == 0 {
@@ -267,6 +289,8 @@ func (s *Scanner) endArgument() (done bool) {
 		s.selectDB(s.kept())
 	case s.arg == 1 && s.verb == replconfVerb:
 		s.getAck = s.getAck || isWord(s.kept(), "getack")
+	case s.arg <= 2 && s.verb >= clusterVerb:
+		s.clusterWord(s.kept())
 	}
 	s.arg++
 	if s.args--; s.args > 0 {
@@ -275,7 +299,7 @@ func (s *Scanner) endArgument() (done bool) {
 	if s.verb == multiVerb || s.verb == endVerb {
 		s.inMulti = s.verb == multiVerb
 	}
-	s.state = atCommand
+	s.state, s.inBarrier = atCommand, s.inBarrier || s.verb >= slotsVerb
 	return true
 }
 

@@ -163,9 +163,13 @@ func FuzzScanner(f *testing.F) {
 }
 
 func BenchmarkScanner(b *testing.B) {
-	for _, size := range []int{64, 16 << 10} {
-		b.Run(strconv.Itoa(size), func(b *testing.B) {
-			set := AppendRequest(nil, "SET", "key:000000012345", strings.Repeat("v", size))
+	for _, c := range []struct {
+		name string
+		size int
+	}{{"SET", 64}, {"SET", 16 << 10}, {"HINCRBY", 8}} {
+		name, size := c.name, c.size
+		b.Run(name+"/"+strconv.Itoa(size), func(b *testing.B) {
+			set := AppendRequest(nil, name, "key:000000012345", strings.Repeat("v", size))
 			stream, s := bytes.Repeat(set, 256<<10/len(set)), NewScanner(0)
 			b.SetBytes(int64(len(stream)))
 			b.ReportAllocs()
