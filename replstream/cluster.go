@@ -48,6 +48,8 @@ type ClusterNews struct {
 	// (From, To], counted in bytes since the Scanner's start.
 	Barriers int
 	From, To int64
+	// Harmless counts the commands that change none.
+	Harmless int
 	// SetSlot marks a CLUSTER SETSLOT, for which Valkey awaits every replica's ACK.
 	SetSlot bool
 	// ImportEnded marks the end of a Valkey slot import.
@@ -66,13 +68,13 @@ func (s *Scanner) TakeCluster() ClusterNews {
 func (s *Scanner) clusterWord(word []byte) {
 	switch {
 	case s.verb == syncSlotsVerb && isSyncSlotsStep(word):
-		s.verb = otherVerb
+		s.verb, s.news.Harmless = otherVerb, s.news.Harmless+1
 		s.news.ImportEnded = s.news.ImportEnded || isWord(word, "finish")
 	case s.arg != 1:
 	case isWord(word, "syncslots"):
 		s.verb = syncSlotsVerb
 	case ClusterEffect([]byte("cluster"), word, nil) == Harmless:
-		s.verb = otherVerb
+		s.verb, s.news.Harmless = otherVerb, s.news.Harmless+1
 		s.news.SetSlot = s.news.SetSlot || isWord(word, "setslot")
 	}
 }

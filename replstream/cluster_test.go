@@ -45,6 +45,9 @@ func TestClusterCommandsAreSorted(t *testing.T) {
 		}
 		for _, unit := range []string{command(words...), command("MULTI") + set + command(words...) + set + command("EXEC")} {
 			news := ClusterNews{SetSlot: strings.Contains(line, "setslot"), ImportEnded: strings.Contains(line, "SLOTS FINISH")}
+			if want == Harmless {
+				news.Harmless = 1
+			}
 			if want == ChangesData {
 				news.Barriers, news.From, news.To = 1, int64(len(set)), int64(len(set+unit))
 			}

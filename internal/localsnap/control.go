@@ -40,6 +40,8 @@ type control struct {
 	proc   *process
 	client *redis.Client
 	valkey string // the server's version, if it is Valkey
+	// ownFormat says that it writes the VALKEY format for those who can read it.
+	ownFormat bool
 }
 
 // connect waits for the server to listen.
@@ -112,7 +114,7 @@ func (c *control) checkVersion(ctx context.Context, want string) error {
 	// A Valkey with a format of its own writes an older one for a replica that
 	// announces no version. Only the result will show which.
 	negotiable := strings.HasPrefix(got, valkeyMagic) && !strings.HasPrefix(want, valkeyMagic)
-	if got != want && !negotiable {
+	if c.ownFormat = strings.HasPrefix(got, valkeyMagic); got != want && !negotiable {
 		return fmt.Errorf("%w: it writes RDB version %s and the origin %s; set --local-server to the origin's release", errVersion, got, want)
 	}
 	return nil
@@ -145,13 +147,14 @@ func (c *control) follow(ctx context.Context, master *feeder) error {
 }
 
 // replayFailure looks in two places: the log names the command, and from 6.2
-// the counter also has the errors that a script swallowed.
-func (c *control) replayFailure(info map[string]string) error {
+// the counter also has the errors that a script swallowed. Harmless is how many
+// of them may be the refusals of Cluster commands.
+func (c *control) replayFailure(info map[string]string, harmless int64) error {
 	if c.proc.log.scan(); c.proc.log.failure != "" {
 		return fmt.Errorf("%w: %s (%s)", errReplay, c.proc.log.failure, hint)
 	}
-	if n := info["total_error_replies"]; n != "" && n != "0" {
-		return fmt.Errorf("%w: it counts %s error replies (%s)", errReplay, n, hint)
+	if n, _ := strconv.ParseInt(info["total_error_replies"], 10, 64); n > harmless {
+		return fmt.Errorf("%w: it counts %d error replies (%s)", errReplay, n-harmless, hint)
 	}
 	return nil
 }

@@ -32,9 +32,11 @@ type feeder struct {
 	password string
 	timeout  time.Duration
 
-	taken  atomic.Bool
-	sent   atomic.Int64
-	failed chan error // the first reason why the feed cannot arrive
+	taken atomic.Bool
+	sent  atomic.Int64
+	// harmless counts the Cluster commands sent, each of which the server refuses.
+	harmless atomic.Int64
+	failed   chan error // the first reason why the feed cannot arrive
 
 	cancel  context.CancelFunc
 	running sync.WaitGroup
@@ -133,10 +135,30 @@ func (f *feeder) send(conn net.Conn) error {
 		return fmt.Errorf("feeding the private server the snapshot, at byte %d of %d: %w", n, f.feed.SnapshotSize, err)
 	}
 	size := int64(f.feed.To - f.feed.From.Offset)
-	if n, err := io.CopyN(w, f.feed.Stream, size); err != nil {
+	if n, err := io.CopyN(&clusterFilter{w, f, replstream.NewScanner(f.feed.DB)}, f.feed.Stream, size); err != nil {
 		return fmt.Errorf("feeding the private server the stream, at byte %d of %d: %w", n, size, err)
 	}
 	return nil
+}
+
+// clusterFilter counts the harmless Cluster commands, and lets no other pass.
+type clusterFilter struct {
+	w       io.Writer
+	feeder  *feeder
+	scanner *replstream.Scanner
+}
+
+func (c *clusterFilter) Write(p []byte) (int, error) {
+	if _, err := c.scanner.Scan(p); err != nil {
+		return 0, err
+	}
+	news := c.scanner.TakeCluster()
+	if news.Barriers > 0 {
+		return 0, fmt.Errorf("the command at offset %d changes the data on Cluster nodes only, so only one of them can give a later snapshot",
+			c.feeder.feed.From.Offset+replstream.Offset(news.From))
+	}
+	c.feeder.harmless.Add(int64(news.Harmless))
+	return c.w.Write(p)
 }
 
 type countingWriter struct {

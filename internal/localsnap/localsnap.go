@@ -5,6 +5,7 @@ package localsnap
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -26,6 +27,8 @@ type Feed struct {
 	DB int
 	// Version is the RDB header that the result must have, such as REDIS0010.
 	Version string
+	// OrNewer allows Valkey's own format too, if the data does not fit Version.
+	OrNewer bool
 	// Stream gives the To-From.Offset bytes that follow Snapshot.
 	Snapshot, Stream io.Reader
 }
@@ -87,7 +90,15 @@ func compact(ctx context.Context, proc *process, timeout time.Duration, feed Fee
 	if err := awaitReplay(ctx, ctl, master, timeout); err != nil {
 		return err
 	}
-	return fetch(ctx, ctl, feed, timeout, take)
+	err = fetch(ctx, ctl, feed, timeout, take)
+	if errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) {
+		// Valkey gives up a snapshot in the older format at a hash field with a TTL.
+		if feed.OrNewer && ctl.ownFormat && !strings.HasPrefix(feed.Version, valkeyMagic) {
+			feed.Version = valkeyMagic
+			return fetch(ctx, ctl, feed, timeout, take)
+		}
+	}
+	return err
 }
 
 // awaitReplay returns once the server has applied the whole feed without an error.
@@ -105,7 +116,7 @@ func awaitReplay(ctx context.Context, ctl *control, master *feeder, timeout time
 			return err
 		}
 		// After INFO, so that it covers everything up to the offset that INFO shows.
-		if err := ctl.replayFailure(info); err != nil {
+		if err := ctl.replayFailure(info, master.harmless.Load()); err != nil {
 			return err
 		}
 		now := progress{master.sent.Load(), info["loading_loaded_bytes"], info["slave_repl_offset"]}

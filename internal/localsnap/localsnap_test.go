@@ -55,6 +55,11 @@ func record(t *testing.T, origin *rig.Redis, write func()) recording {
 	must(t, err)
 	snapshot, header, err := receive(r)
 	must(t, err)
+	// Valkey sends its older format without a disk all the same.
+	rig.Until(t, "the stream to start", func() bool {
+		return master.Ack(answer.Offset, false) == nil && strings.Contains(origin.Info()["slave0"], "state=online")
+	})
+	must(t, master.Ack(answer.Offset, false))
 	write()
 	stream := make([]byte, origin.Offset()-int64(answer.Offset))
 	_, err = io.ReadFull(r, stream)

@@ -57,6 +57,8 @@ func (l *serverLog) note(line string) {
 	line = strings.TrimSpace(line)
 	line = line[:min(len(line), maxLineText)]
 	switch {
+	case strings.HasPrefix(line, "Latest backlog"), strings.Contains(line, "cluster support disabled"), strings.Contains(line, "Try CLUSTER HELP"):
+		return // the feeder lets only harmless Cluster commands through
 	case strings.Contains(line, "== CRITICAL =="):
 		l.failure = line
 		if _, reply, ok := strings.Cut(line, ": "); ok {
@@ -65,7 +67,7 @@ func (l *serverLog) note(line string) {
 		return
 	case strings.Contains(line, "BUG REPORT START"):
 		l.crashed, line = true, "it crashed"
-	case line == "", strings.HasPrefix(line, "WARNING"), strings.HasPrefix(line, "Latest backlog"):
+	case line == "", strings.HasPrefix(line, "WARNING"):
 		return
 	}
 	l.last = append(l.last, line)
