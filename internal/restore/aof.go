@@ -63,12 +63,23 @@ func (w *aofWriter) rollBack() error {
 // and returns the offset at which the last of them ends, also with an error.
 func (w *aofWriter) writeStream(s *stream, db int) (end Offset, err error) {
 	w.write(replstream.AppendRequest(nil, "SELECT", strconv.Itoa(db)))
+	var barrier *clusterCommand // in the current unit
 	for inMulti := false; err == nil && w.err == nil; {
+		if !inMulti && barrier != nil {
+			return end, &barrierError{barrier, end}
+		}
 		if !inMulti {
 			end, w.whole, w.arrived = s.offset, w.size, s.arrived
 		}
 		if err = s.next(); err != nil {
 			break
+		}
+		if s.forCluster() {
+			var c *clusterCommand
+			if c, err = s.readClusterCommand(); err == nil && c.changesData() {
+				barrier = c
+			}
+			continue
 		}
 		switch string(s.upper) {
 		case "PING", "REPLCONF", "PUBLISH", "SPUBLISH":

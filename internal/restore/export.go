@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/rdbstream"
 )
 
 // ExportOptions say what to export, and where to.
@@ -78,7 +79,7 @@ func (s Store) export(ctx context.Context, a *backlog.Archive, file truncatable,
 		err = writeAOF(ctx, h, i, file, &done, opts.Progress)
 		var bad badSnapshot
 		if !errors.As(err, &bad) || i == 0 {
-			return done, err
+			return done, withLaterSnapshot(err, h, offset)
 		}
 		s.Warn(fmt.Errorf("%w; starting from an older snapshot", err))
 	}
@@ -89,7 +90,7 @@ func stopShort(damage error, good Offset) error {
 	return fmt.Errorf("%w; --offset %d takes what comes before that", damage, good)
 }
 
-// badSnapshot is damage that an older snapshot may get round.
+// badSnapshot is damage, or a slot import, that an older snapshot may get round.
 type badSnapshot struct{ error }
 
 func (b badSnapshot) Unwrap() error { return b.error }
@@ -108,7 +109,7 @@ func writeAOF(ctx context.Context, h *backlog.Archived, i int, file truncatable,
 		return err
 	}
 	m := &meter{total: snapshot.Size + int64(done.Asked-snapshot.Offset), progress: progress, w: w}
-	if err := copySnapshot(ctx, h, i, m); errors.As(err, new(*backlog.Damage)) {
+	if err := copySnapshot(ctx, h, i, m); errors.As(err, new(*backlog.Damage)) || errors.Is(err, rdbstream.ErrImporting) {
 		return badSnapshot{err}
 	} else if err != nil {
 		return err
@@ -128,6 +129,9 @@ func writeAOF(ctx context.Context, h *backlog.Archived, i int, file truncatable,
 }
 
 func copySnapshot(ctx context.Context, h *backlog.Archived, i int, m *meter) error {
+	if err := checkLoadable(ctx, h, i); err != nil {
+		return err
+	}
 	rdb, err := h.OpenSnapshot(ctx, i)
 	if err != nil {
 		return err

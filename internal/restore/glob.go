@@ -11,6 +11,8 @@ type Glob struct {
 	tokens []globToken
 	// live[i] says that tokens[:i] match the bytes so far.
 	live, next []bool
+	// slot is that of every key that matches, or anySlot.
+	slot int64
 }
 
 type globToken struct {
@@ -21,6 +23,7 @@ type globToken struct {
 // ParseGlob compiles a pattern.
 func ParseGlob(pattern string) (*Glob, error) {
 	g := &Glob{}
+	var literal []byte // the tokens before the first wildcard
 	for p := pattern; p != ""; {
 		var t globToken
 		c := p[0]
@@ -34,12 +37,16 @@ func ParseGlob(pattern string) (*Glob, error) {
 				return nil, err
 			}
 		case c == '\\' && p != "":
-			t.accepts[p[0]], p = true, p[1:]
+			c, p = p[0], p[1:]
+			fallthrough
 		default:
-			t.accepts[c] = true
+			if t.accepts[c] = true; len(literal) == len(g.tokens) {
+				literal = append(literal, c)
+			}
 		}
 		g.tokens = append(g.tokens, t)
 	}
+	g.slot = slotOf(string(literal), len(literal) == len(g.tokens))
 	g.live, g.next = make([]bool, len(g.tokens)+1), make([]bool, len(g.tokens)+1)
 	return g, nil
 }

@@ -20,7 +20,8 @@ type LogOptions struct {
 	DB           *int
 	// Commands lists names, in any case.
 	Commands []string
-	// Keys lists patterns, one of which a key must match. Flushes match any.
+	// Keys lists patterns, one of which a key must match. Flushes match any,
+	// and a command that deletes slots matches those that may lie in them.
 	Keys []*Glob
 	// All includes PING, SELECT and REPLCONF without their being named.
 	All bool
@@ -178,7 +179,7 @@ func (l *lister) list(s *stream, db int) error {
 		if n, ok := parseLength(l.word); ok && s.is("SELECT") {
 			db = int(n)
 		}
-		inDB := l.DB == nil || *l.DB == db || s.is("FLUSHALL") || s.is("SWAPDB")
+		inDB := l.DB == nil || *l.DB == db || s.is("FLUSHALL") || s.is("SWAPDB") || s.forCluster()
 		if !wanted || !keyMatched || !inDB || s.offset <= l.afterEnd {
 			continue
 		}
@@ -202,6 +203,10 @@ func (l *lister) wantsName(s *stream) bool {
 func (l *lister) readArgs(s *stream) (keyMatched bool, err error) {
 	keys := newKeyFinder(s.upper)
 	keyMatched = len(l.Keys) == 0 || keys.everyKey
+	var cluster *clusterCommand
+	if !keyMatched && s.forCluster() {
+		cluster, keys.keySpec = &clusterCommand{name: string(s.upper)}, keySpec{step: 1}
+	}
 	l.command.Args, l.heads, l.word = l.command.Args[:0], l.heads[:0], l.word[:0]
 	for n := int64(1); n <= s.args; n++ {
 		size, err := s.nextArg()
@@ -232,8 +237,10 @@ func (l *lister) readArgs(s *stream) (keyMatched bool, err error) {
 		if shown {
 			l.command.Args = append(l.command.Args, Arg{l.heads[start:], size})
 		}
-		keys.saw(n, l.word)
+		if keys.saw(n, l.word); cluster != nil {
+			cluster.add(l.word)
+		}
 		keyMatched = keyMatched || slices.ContainsFunc(globs, (*Glob).matched)
 	}
-	return keyMatched, nil
+	return keyMatched || cluster != nil && slices.ContainsFunc(l.Keys, cluster.mayDelete), nil
 }
