@@ -27,6 +27,8 @@ type Upstream struct {
 	Addrs      []string // the master, the Sentinels, or some Cluster nodes
 	MasterName string
 	Slot       int
+	// Shard says that Slot only picks the shard, once.
+	Shard bool
 }
 
 // String is HOST:PORT or a URL without credentials.
@@ -36,6 +38,9 @@ func (u Upstream) String() string {
 	case Sentinel:
 		return fmt.Sprintf("redis+sentinel://%s/%s", hosts, url.PathEscape(u.MasterName))
 	case Cluster:
+		if u.Shard {
+			return fmt.Sprintf("redis+cluster://%s/shard/%d", hosts, u.Slot)
+		}
 		return fmt.Sprintf("redis+cluster://%s/%d", hosts, u.Slot)
 	default:
 		return hosts
@@ -132,8 +137,9 @@ func (u *Upstream) parsePath(path string) (err error) {
 		}
 		u.MasterName, err = unescape(path)
 	case Cluster:
+		path, u.Shard = strings.CutPrefix(path, "shard/")
 		if u.Slot, err = strconv.Atoi(path); err != nil || u.Slot < 0 || u.Slot >= clusterSlots {
-			return errors.New("a Cluster URL ends with a slot of the shard, from 0 to 16383, as in redis+cluster://HOST:6379/0")
+			return errors.New("a Cluster URL ends with a slot of the shard, from 0 to 16383, as in redis+cluster://HOST:6379/shard/0")
 		}
 	default:
 		if path != "" && path != "0" {

@@ -29,6 +29,7 @@ func TestUpstreamForms(t *testing.T) {
 		{text: "redis://u:p%40ss%2F%25+@db", want: "db:6379", user: "u", password: "p@ss/%+"},
 		{text: "rediss+sentinel://u:p/w@a, [::1]:1/my%40master", want: "redis+sentinel://a:26379,[::1]:1/my@master", user: "u", password: "p/w", tls: true},
 		{text: "redis+cluster://a:1,b/16383", want: "redis+cluster://a:1,b:6379/16383"},
+		{text: "redis+cluster://a:1/shard/5/", want: "redis+cluster://a:1/shard/5"},
 	} {
 		got := args("--upstream", c.text).must(t)
 		equal(t, c.text, []any{got.Upstream.String(), got.Access.Username, got.Access.Password, got.Access.UpstreamTLS != nil},
@@ -54,6 +55,7 @@ func TestBadUpstreams(t *testing.T) {
 		"db 6379 " + secret:               "one HOST:PORT",
 		"a:1,b:2":                         "redis+sentinel://",
 		"redis+sentinel://a:1":            "master's name",
+		"redis+cluster://a:1/shard":       "slot",
 		"redis+cluster://a:1":             "slot",
 		"redis+cluster://a:1/16384":       "slot",
 	} {

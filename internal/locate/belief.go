@@ -21,6 +21,9 @@ type answer struct {
 	// For Cluster: the node's own id, the master's, and other nodes worth asking (address to id).
 	self, owner string
 	peers       map[string]string
+	// members is its node table, and gone says that the master has left its shard.
+	members []member
+	gone    bool
 }
 
 // belief is the newest claim so far.
@@ -30,6 +33,8 @@ type belief struct {
 	claim
 	owner string
 	peers map[string]string
+	// latest is the newest answer with the claim: the master's own, if that round had it.
+	latest answer
 	// witnesses are the nodes that have made the claim.
 	witnesses map[string]bool
 	// doubted is since when the answers have looked like a reset; zero if they do not.
@@ -63,9 +68,12 @@ func (b *belief) update(answers map[string]answer, now time.Time) {
 		b.witnesses = map[string]bool{}
 	}
 	b.claim, b.owner, b.peers, b.doubted = best.claim, best.owner, best.peers, time.Time{}
+	b.latest = best
 	for addr, a := range answers {
 		if a.claim == b.claim {
-			b.witnesses[addr] = true
+			if b.witnesses[addr] = true; a.self == b.owner {
+				b.latest = a
+			}
 		}
 	}
 }

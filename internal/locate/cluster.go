@@ -2,145 +2,160 @@ package locate
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
 	"fmt"
-	"net"
 	"slices"
-	"strconv"
-	"strings"
+	"sync/atomic"
 
 	"github.com/redis/go-redis/v9"
+	"github.com/rs/zerolog"
 )
 
-// Besides the seeds and the shard's master, this many of its replicas and this
-// many other masters are asked. Asking all would be quadratic in a large cluster.
-const (
-	maxShardReplicas = 5
-	maxOtherMasters  = 2
-)
-
-// NewCluster returns a Locator for the master of opts.Slot.
-func NewCluster(opts Options) *Locator {
-	question := fmt.Sprintf("asking the cluster for the master of slot %d", opts.Slot)
-	return newLocator(opts, question, func(ctx context.Context, c *redis.Client) (answer, error) {
-		return askCluster(ctx, c, opts.Slot)
-	})
+// Cluster is a Locator for the master of a slot or, with Options.Shard, of the
+// shard that had the slot at first.
+type Cluster struct {
+	*Locator
+	log zerolog.Logger
+	// shard is nil until one has been picked. table is the node table that it came from.
+	shard atomic.Pointer[shard]
+	table atomic.Pointer[[]member]
 }
 
-func askCluster(ctx context.Context, c *redis.Client, slot int) (answer, error) {
-	// Only CLUSTER NODES has the epochs.
-	text, err := c.ClusterNodes(ctx).Result()
+// NewCluster returns a Cluster that has asked nobody yet.
+func NewCluster(opts Options) *Cluster {
+	c := &Cluster{log: zerolog.Nop()}
+	question := fmt.Sprintf("asking the cluster for the master of slot %d", opts.Slot)
+	if opts.Shard {
+		question = "asking the cluster for the shard's master"
+	}
+	c.Locator = newLocator(opts, question, c.query)
+	c.conclude = c.remember
+	return c
+}
+
+// Recall takes what Memory gave in an earlier run, and where to log. It must precede Master.
+func (c *Cluster) Recall(memory string, log zerolog.Logger) {
+	c.log = log
+	if s := new(shard); json.Unmarshal([]byte(memory), s) == nil && s.Slot == c.opts.Slot && s.Master != "" {
+		c.shard.Store(s)
+	}
+}
+
+// Memory is what a later run needs to know the shard again. It is empty until there is one.
+func (c *Cluster) Memory() string {
+	s := c.shard.Load()
+	if s == nil {
+		return ""
+	}
+	text, _ := json.Marshal(s) // it holds only strings and numbers
+	return string(text)
+}
+
+// Slots are the shard's ranges as last seen, or empty before it has been found.
+func (c *Cluster) Slots() string {
+	if s := c.shard.Load(); s != nil {
+		return s.Slots.String()
+	}
+	return ""
+}
+
+// Shard is a master with its slots.
+type Shard struct {
+	Master string
+	Slots  Slots
+}
+
+// Shards lists those that had slots when Master last answered, in their order.
+func (c *Cluster) Shards() (shards []Shard) {
+	if table := c.table.Load(); table != nil {
+		for _, m := range *table {
+			if m.master && len(m.slots) > 0 {
+				shards = append(shards, Shard{m.addr(false), m.slots})
+			}
+		}
+	}
+	slices.SortFunc(shards, func(a, b Shard) int { return a.Slots[0][0] - b.Slots[0][0] })
+	return shards
+}
+
+// Confirm asks the node at addr whether it leads the shard right now. A master
+// that loses its last slot takes another shard's data faster than Master can tell.
+func (c *Cluster) Confirm(ctx context.Context, addr string) error {
+	if !c.opts.Shard {
+		return nil
+	}
+	n := &node{addr: addr}
+	defer n.disconnect()
+	switch a, err := n.ask(ctx, c.opts, c.query); {
+	case err != nil:
+		return fmt.Errorf("asking %s whether it leads the shard: %w", addr, err)
+	case a.gone:
+		return ErrShardGone
+	case a.self != a.owner:
+		return fmt.Errorf("%s is no longer the shard's master", addr)
+	}
+	return nil
+}
+
+func (c *Cluster) query(ctx context.Context, client *redis.Client) (answer, error) {
+	members, err := askNodes(ctx, client)
 	if err != nil {
 		return answer{}, err
 	}
-	askedHost, _, _ := net.SplitHostPort(c.Options().Addr)
-	members, err := parseNodes(text, slot, askedHost)
-	if err != nil {
+	master, err := c.pick(members)
+	gone := errors.Is(err, ErrShardGone)
+	if err != nil && !gone {
 		return answer{}, err
 	}
-	i := slices.IndexFunc(members, func(m member) bool { return m.owner })
-	if i < 0 {
-		return answer{}, fmt.Errorf("it knows no master for slot %d", slot)
+	if gone {
+		master.epoch = c.shard.Load().Epoch // a replica shows its master's
 	}
 	byName := false
-	if members[i].hostname != "" {
-		if byName, err = prefersName(ctx, c, members[i]); err != nil {
+	if master.hostname != "" {
+		if byName, err = prefersName(ctx, client, members); err != nil {
 			return answer{}, err
 		}
 	}
-	return describe(members, members[i], byName), nil
+	a := describe(members, master, byName)
+	a.gone = gone
+	return a, nil
 }
 
-// prefersName reports whether the cluster sends its clients to m's host name.
-func prefersName(ctx context.Context, c *redis.Client, m member) (bool, error) {
-	ranges, err := c.ClusterSlots(ctx).Result() //nolint:staticcheck // deprecated, but what clients route by
-	return slices.ContainsFunc(ranges, func(r redis.ClusterSlot) bool {
-		return slices.ContainsFunc(r.Nodes, func(n redis.ClusterNode) bool { return n.Addr == m.addr(true) })
-	}), err
-}
-
-func describe(members []member, owner member, byName bool) answer {
-	a := answer{claim: claim{owner.addr(byName), owner.epoch}, owner: owner.id, peers: map[string]string{}}
-	replicas, masters := 0, 0
-	for _, m := range members {
-		if m.myself {
-			a.self = m.id
-		}
-		switch {
-		case m.id == owner.id:
-		case m.failed:
-			continue
-		case m.masterID == owner.id && replicas < maxShardReplicas:
-			replicas++
-		case m.masterID == "-" && masters < maxOtherMasters:
-			masters++
-		default:
-			continue
-		}
-		a.peers[m.addr(byName)] = m.id
+func (c *Cluster) pick(members []member) (member, error) {
+	// Other seeds that know none of the shard's nodes are another cluster's.
+	if s := c.shard.Load(); c.opts.Shard && s != nil && (slices.Equal(s.Seeds, c.opts.Addrs) || s.knows(members)) {
+		return s.find(members)
 	}
-	return a
-}
-
-// member is a line of CLUSTER NODES.
-type member struct {
-	id, masterID          string // masterID is "-" for a master
-	ip, hostname, port    string
-	epoch                 uint64
-	myself, failed, owner bool
-}
-
-func (m member) addr(byName bool) string {
-	if byName && m.hostname != "" {
-		return net.JoinHostPort(m.hostname, m.port)
+	if i := slices.IndexFunc(members, func(m member) bool { return m.master && m.slots.has(c.opts.Slot) }); i >= 0 {
+		return members[i], nil
 	}
-	return net.JoinHostPort(m.ip, m.port)
+	return member{}, fmt.Errorf("it knows no master for slot %d", c.opts.Slot)
 }
 
-// parseNodes returns the members that have an address, sorted by id so that
-// every node's answer leads to the same choice of peers.
-func parseNodes(text string, slot int, askedHost string) ([]member, error) {
-	var members []member
-	for line := range strings.Lines(text) {
-		// id ip:port[@bus[,hostname[,aux]]] flags master ping pong epoch link slots...
-		f := strings.Fields(line)
-		if len(f) < 8 {
-			return nil, fmt.Errorf("bad line in CLUSTER NODES: %.120q", line)
-		}
-		flags := strings.Split(f[2], ",")
-		endpoint, names, _ := strings.Cut(f[1], ",")
-		endpoint, _, _ = strings.Cut(endpoint, "@")
-		colon := strings.LastIndexByte(endpoint, ':') // IPv6 comes without brackets
-		epoch, err := strconv.ParseUint(f[6], 10, 64)
-		if colon < 0 || err != nil {
-			return nil, fmt.Errorf("bad line in CLUSTER NODES: %.120q", line)
-		}
-		m := member{
-			id: f[0], masterID: f[3], ip: endpoint[:colon], port: endpoint[colon+1:], epoch: epoch,
-			myself: slices.Contains(flags, "myself"),
-			failed: slices.Contains(flags, "fail"),
-			owner:  slices.Contains(flags, "master") && covers(f[8:], slot),
-		}
-		m.hostname, _, _ = strings.Cut(names, ",")
-		if m.ip == "" && m.myself { // a node learns its address only from other nodes
-			m.ip = askedHost
-		}
-		if m.ip != "" && validPort(m.port) && !slices.Contains(flags, "handshake") {
-			members = append(members, m)
+// remember takes the answer that Master goes by.
+func (c *Cluster) remember(a answer) error {
+	master := a.members[slices.IndexFunc(a.members, func(m member) bool { return m.id == a.owner })]
+	last, now := c.shard.Load(), shardOf(master, a.members)
+	if a.gone || last != nil && last.Gone && c.opts.Shard && a.self != a.owner && a.owner == last.Master {
+		now = shard{Master: a.owner, Epoch: a.epoch, Gone: true}
+	}
+	if last != nil && last.Master == now.Master && !now.Gone && a.self != a.owner && len(now.Slots) == 0 {
+		now = *last // a bystander may see a deposed master before it sees the heir
+	}
+	now.Slot, now.Seeds = c.opts.Slot, c.opts.Addrs
+	first := c.table.Swap(&a.members) == nil
+	c.shard.Store(&now)
+	switch {
+	case now.Gone:
+		return fmt.Errorf("%w; psyncd keeps the last data, and another slot in --upstream picks another shard", ErrShardGone)
+	case len(now.Slots) == 0 && (first || len(last.Slots) > 0):
+		c.log.Warn().Str("master", a.master).Msg("the shard has no slots left; psyncd stays with it")
+	case !c.opts.Shard && last != nil && last.Master != now.Master:
+		if heir, err := last.find(a.members); err != nil || heir.id != now.Master {
+			c.log.Warn().Int("slot", now.Slot).Str("master", a.master).Stringer("slots", now.Slots).
+				Msg("the slot has moved to another shard, whose data will replace the replicas'; a URL that ends in /shard/SLOT stays with its shard")
 		}
 	}
-	slices.SortFunc(members, func(a, b member) int { return strings.Compare(a.id, b.id) })
-	return members, nil
-}
-
-// covers skips the bracketed entries of slots in migration, which do not parse.
-func covers(ranges []string, slot int) bool {
-	return slices.ContainsFunc(ranges, func(r string) bool {
-		first, last, isRange := strings.Cut(r, "-")
-		if !isRange {
-			last = first
-		}
-		lo, errLo := strconv.Atoi(first)
-		hi, errHi := strconv.Atoi(last)
-		return errLo == nil && errHi == nil && lo <= slot && slot <= hi
-	})
+	return nil
 }

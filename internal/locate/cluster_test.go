@@ -12,7 +12,7 @@ import (
 func TestClusterFailoverWhileTheOnlySeedHangs(t *testing.T) {
 	t.Parallel()
 	shard := rig.StartCluster(t, 2, 1, rig.RedisOptions{}).Shards[1]
-	l := closing(t, NewCluster(Options{Addrs: []string{shard.Master.Addr}, Slot: shard.Slot}))
+	l := closing(t, NewCluster(Options{Addrs: []string{shard.Master.Addr}, Slot: shard.Slot}).Locator)
 	wantMaster(t, l, shard.Master.Addr)
 
 	shard.Master.Freeze()
@@ -29,11 +29,11 @@ func TestClusterHostNamesAreUsedOnlyIfPreferred(t *testing.T) {
 	t.Parallel()
 	cluster := rig.StartCluster(t, 2, 0, rig.RedisOptions{Config: []string{"cluster-announce-hostname localhost"}})
 	node := cluster.Nodes[0]
-	wantMaster(t, closing(t, NewCluster(Options{Addrs: []string{node.Addr}})), node.Addr)
+	wantMaster(t, closing(t, NewCluster(Options{Addrs: []string{node.Addr}}).Locator), node.Addr)
 	for _, n := range cluster.Nodes {
 		n.Do("CONFIG", "SET", "cluster-preferred-endpoint-type", "hostname")
 	}
-	awaitMaster(t, closing(t, NewCluster(Options{Addrs: []string{node.Addr}})), fmt.Sprint("localhost:", node.Port))
+	awaitMaster(t, closing(t, NewCluster(Options{Addrs: []string{node.Addr}}).Locator), fmt.Sprint("localhost:", node.Port))
 }
 
 func TestLearnedAddressTakenByAnotherNode(t *testing.T) {
@@ -54,9 +54,9 @@ f 127.0.0.1:7005@17005 handshake - 0 0 0 connected
 g 127.0.0.1:7006@17006 slave a 0 0 1 connected
 `
 	for slot, want := range map[int]string{0: "asked:7000", 99: "asked:7000", 100: "[::1]:7001", 300: "[::1]:7001", 101: "", 400: ""} {
-		members, err := parseNodes(table, slot, "asked")
+		members, err := parseNodes(table, "asked")
 		got := ""
-		if i := slices.IndexFunc(members, func(m member) bool { return m.owner }); i >= 0 {
+		if i := slices.IndexFunc(members, func(m member) bool { return m.master && m.slots.has(slot) }); i >= 0 {
 			got = members[i].addr(false)
 		}
 		if got != want || err != nil {
@@ -64,7 +64,7 @@ g 127.0.0.1:7006@17006 slave a 0 0 1 connected
 		}
 	}
 
-	members, _ := parseNodes(table, 100, "asked")
+	members, _ := parseNodes(table, "asked")
 	got := describe(members, members[1], true)
 	peers := map[string]string{"asked:7000": "a", "b.example:7001": "b", "127.0.0.1:7002": "c"}
 	if got.claim != (claim{"b.example:7001", 7}) || got.self != "a" || !maps.Equal(got.peers, peers) {
@@ -72,7 +72,7 @@ g 127.0.0.1:7006@17006 slave a 0 0 1 connected
 	}
 
 	for _, bad := range []string{"a b c\n", "a noport master - 0 0 1 connected\n", "a h:1 master - 0 0 x connected\n"} {
-		if _, err := parseNodes(bad, 0, ""); err == nil {
+		if _, err := parseNodes(bad, ""); err == nil {
 			t.Errorf("%q is accepted", bad)
 		}
 	}

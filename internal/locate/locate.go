@@ -20,6 +20,8 @@ type Options struct {
 	// MasterName is for Sentinel, Slot for Cluster.
 	MasterName string
 	Slot       int
+	// Shard says that Slot only picks the shard, once.
+	Shard bool
 	// Credentials and TLS are called for each new connection. Either may be
 	// nil, and TLS returns nil for plain TCP.
 	Credentials func() (user, password string)
@@ -42,6 +44,8 @@ type Locator struct {
 	opts     Options
 	question string // for errors
 	query    query
+	// conclude, if set, sees the answer that Master goes by, and may refuse it.
+	conclude func(answer) error
 
 	ctx     context.Context // bounds questions, which outlive the call that asked them
 	cancel  context.CancelFunc
@@ -98,6 +102,11 @@ func (l *Locator) Master(ctx context.Context) (string, error) {
 	if first && len(l.belief.peers) > 0 {
 		// The only seed may be a deposed master; the nodes it named know better.
 		_ = l.poll(ctx, wait)
+	}
+	if l.conclude != nil {
+		if err := l.conclude(l.belief.latest); err != nil {
+			return "", err
+		}
 	}
 	return l.belief.master, nil
 }

@@ -93,7 +93,7 @@ func TestCredentialsAndTLSAreReadForEachConnection(t *testing.T) {
 		Addrs:       []string{byName},
 		Credentials: func() (string, string) { return "", password.Load().(string) },
 		TLS:         config.Load,
-	}))
+	}).Locator)
 	wantFailure(t, l, byName, "certificate")
 	config.Store(certs.Client())
 	if text := wantFailure(t, l, "WRONGPASS"); strings.Contains(text, "wrong-secret") {
@@ -109,12 +109,12 @@ func TestFailuresNameTheirCause(t *testing.T) {
 	sentinel := rig.StartSentinels(t, plain, 1).Nodes[0]
 	wantFailure(t, closing(t, NewSentinel(Options{Addrs: []string{sentinel.Addr, plain.Addr, rig.Addr(t)}, MasterName: "typo"})),
 		`"typo"`, "No such master", "unknown command", "connection refused")
-	wantFailure(t, closing(t, NewCluster(Options{Addrs: []string{plain.Addr}, Slot: 7})), "slot 7", "cluster support disabled")
+	wantFailure(t, closing(t, NewCluster(Options{Addrs: []string{plain.Addr}, Slot: 7}).Locator), "slot 7", "cluster support disabled")
 
 	echoing := rig.StartRedis(t, `rename-command AUTH ""`, `rename-command HELLO ""`)
 	l := closing(t, NewCluster(Options{Addrs: []string{echoing.Addr}, Credentials: func() (string, string) {
 		return "", strings.Repeat("sesame", 50) // longer than the server's echo
-	}}))
+	}}).Locator)
 	if text := wantFailure(t, l, "unknown command"); strings.Contains(text, "sesame") {
 		t.Errorf("the error has the password: %s", text)
 	}
