@@ -25,6 +25,8 @@ type aofWriter struct {
 	arrived time.Time
 	err     error
 	header  []byte
+
+	expiries expiries
 }
 
 func newAOFWriter(file truncatable) *aofWriter {
@@ -109,15 +111,16 @@ func (w *aofWriter) writeCommand(s *stream) error {
 	w.writeHeader('$', int64(len(s.name)))
 	w.write(s.name)
 	w.write(crlf)
-	for range s.args {
+	for n := range s.args {
 		size, err := s.nextArg()
 		if err != nil {
 			return err
 		}
 		w.writeHeader('$', size)
-		if err := s.takeArg(w.write); err != nil {
+		if err := s.takeArg(func(p []byte) { w.write(p); w.expiries.scanArg(p) }); err != nil {
 			return err
 		}
+		w.expiries.endArg(s.upper, n+1)
 		w.write(crlf)
 	}
 	return nil

@@ -34,6 +34,8 @@ type Exported struct {
 	Time           time.Time `json:"time"`
 	SnapshotOffset Offset    `json:"snapshot_offset"`
 	RDBVersion     string    `json:"rdb_version"`
+
+	expiries expiries
 }
 
 // Export writes an append-only file with the data as it stood at a point: the
@@ -50,6 +52,9 @@ func (s Store) Export(ctx context.Context, opts ExportOptions) (done Exported, e
 	})
 	if err != nil {
 		return done, err
+	}
+	if warning := done.expiries.warning(); warning != nil {
+		s.Warn(warning)
 	}
 	return done, out.publish()
 }
@@ -105,6 +110,8 @@ func writeAOF(ctx context.Context, h *backlog.Archived, i int, file truncatable,
 	}
 	defer commands.Close()
 	w := newAOFWriter(file)
+	point, _ := reachedAt(ctx, h, done.Asked) // the copy will meet any damage
+	w.expiries = newExpiries(latest(point, snapshot.Taken), time.Now())
 	if err := w.rollBack(); err != nil {
 		return err
 	}
@@ -125,6 +132,7 @@ func writeAOF(ctx context.Context, h *backlog.Archived, i int, file truncatable,
 	if done.Size, done.Time = w.size, snapshot.Taken.Truncate(time.Millisecond); done.Offset > snapshot.Offset {
 		done.Time = w.arrived
 	}
+	done.expiries = w.expiries
 	return nil
 }
 
@@ -143,6 +151,7 @@ func copySnapshot(ctx context.Context, h *backlog.Archived, i int, m *meter) err
 			return atEnd(err)
 		}
 		m.w.write(data)
+		m.w.expiries.scanSnapshot(data)
 	}
 }
 
