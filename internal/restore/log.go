@@ -59,6 +59,8 @@ func (s Store) Log(ctx context.Context, opts LogOptions, emit func(*Command) err
 			failure, err = err, nil // too late to start again
 		} else if older := len(a.Histories) - 1 - l.History; err == nil && older > 0 {
 			s.Warn(fmt.Errorf("nothing matched in history %d; try --history %d", l.History, l.History+1))
+		} else if err == nil {
+			s.Warn(errors.New("nothing matched"))
 		}
 		return err
 	})
