@@ -65,7 +65,7 @@ func Serve(ctx context.Context, ln net.Listener, opts Options) error {
 	tasks.Go(func() { samples.record(ctx, opts.Status) })
 
 	secure := guard.current.Load().tls != nil
-	limited := &limitListener{Listener: ln, plain: !secure}
+	limited := &limitListener{Listener: watchForProxyHeaders(ln, opts.Log), plain: !secure}
 	server := &http.Server{
 		Handler:        guard.protect(routes(opts, samples)),
 		ReadTimeout:    readTimeout,

@@ -46,7 +46,8 @@ export function showFlow(report, rows) {
 
   show("origin-title", upstream.tier > 1 ? "Upstream psyncd" : "Origin");
   show("origin", headline(visible(upstream.addr || upstream.configured)), facts(
-    upstream.addr !== "" && upstream.addr !== upstream.configured && ["Found through", upstream.configured],
+    upstream.addr !== "" && upstream.addr !== upstream.configured &&
+      [upstream.configured.includes("://") ? "Master of" : "Set by REPLICAOF in place of", upstream.configured],
     happened(upstream.since) && [upstream.state === "up" ? "Link up for" : "Not streaming for", duration(Math.floor(since(report, upstream.since)))],
     ["Last heard", happened(upstream.last_io) ? `${duration(since(report, upstream.last_io))} ago` : "never"],
     ["Forks caused", count(counters.origin_forks)],
