@@ -42,8 +42,9 @@ package() {
 	mkdir -p "$root"/{DEBIAN,etc/psyncd,lib/systemd/system,usr/bin,usr/share/doc/psyncd,usr/share/psyncd}
 	install -m 755 "$from/psyncd" "$root/usr/bin/"
 	install -m 644 deploy/psyncd.yaml "$root/etc/psyncd/"
-	install -m 644 deploy/systemd/psyncd.service "$root/lib/systemd/system/"
+	install -m 644 deploy/systemd/psyncd{,@}.service "$root/lib/systemd/system/"
 	install -m 644 deploy/prometheus/alerts.yml deploy/grafana/dashboard.json "$root/usr/share/psyncd/"
+	cp -R "$work/share/." "$root/usr/share/"
 	cp -R README.md docs "$root/usr/share/doc/psyncd/"
 	cp -R "$from/deploy" "$root/usr/share/doc/psyncd/" # the docs link to these
 	chmod -R u=rwX,go=rX "$root/usr/share/doc"
@@ -62,6 +63,18 @@ package() {
 	built+=("$name")
 }
 
+# The man page and the completions come from a build for this machine, whatever the platforms are.
+generate() {
+	local share=$work/share
+	mkdir -p "$share"/{man/man1,bash-completion/completions,zsh/vendor-completions,fish/vendor_completions.d}
+	CGO_ENABLED=0 GOOS='' GOARCH='' go build -trimpath -ldflags "-X main.version=$version" -o "$work/native" ./cmd/psyncd
+	"$work/native" man | gzip -9n >"$share/man/man1/psyncd.1.gz"
+	"$work/native" completion bash >"$share/bash-completion/completions/psyncd"
+	"$work/native" completion zsh >"$share/zsh/vendor-completions/_psyncd"
+	"$work/native" completion fish >"$share/fish/vendor_completions.d/psyncd.fish"
+}
+
+[[ $platforms != *linux/* ]] || generate
 built=()
 for platform in $platforms; do
 	os=${platform%/*} arch=${platform#*/}
