@@ -53,6 +53,8 @@ type Process struct {
 	t       T
 	name    string
 	logPath string
+	// start replaces cmd.Start if it is set.
+	start func(*exec.Cmd) error
 
 	mu     sync.Mutex
 	cmd    *exec.Cmd
@@ -69,7 +71,11 @@ func (p *Process) spawn(cmd *exec.Cmd) {
 	defer func() { _ = log.Close() }()
 	cmd.Stdout, cmd.Stderr = log, log
 	Adopt(p.t, cmd)
-	must(p.t, "starting "+p.name, cmd.Start())
+	start := p.start
+	if start == nil {
+		start = (*exec.Cmd).Start
+	}
+	must(p.t, "starting "+p.name, start(cmd))
 
 	exited := make(chan struct{})
 	go func() {

@@ -25,6 +25,8 @@ type PsyncdOptions struct {
 	Addr string
 	// ClientListen turns on the listener for applications.
 	ClientListen bool
+	// Start replaces cmd.Start, for instance to put the process on a faultdisk.Disk.
+	Start func(cmd *exec.Cmd) error
 
 	// User and Password are what the rig's own client logs in with.
 	User, Password string
@@ -84,7 +86,7 @@ func NewPsyncd(t T, opts PsyncdOptions) *Psyncd {
 		p.ClientAddr = Addr(t)
 	}
 	p.URL = "http://" + p.HTTPAddr
-	p.Process = Process{t: t, name: "psyncd " + p.Addr, logPath: filepath.Join(t.TempDir(), "psyncd.log")}
+	p.Process = Process{t: t, name: "psyncd " + p.Addr, logPath: filepath.Join(t.TempDir(), "psyncd.log"), start: opts.Start}
 	p.Client = Client(t, p.ClientOptions())
 	t.Cleanup(func() {
 		p.Kill()
