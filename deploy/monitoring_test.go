@@ -58,6 +58,7 @@ func alertRules(t *testing.T) []rule {
 }
 
 func TestAlertRules(t *testing.T) {
+	rig.NeedsPrograms(t)
 	for _, args := range [][]string{{"check", "rules", "prometheus/alerts.yml"}, {"test", "rules", "prometheus/alerts_test.yml"}} {
 		if result := rig.Exec(t, "promtool", args...); result.Code != 0 {
 			t.Errorf("promtool %v:\n%s", args, result.Output())

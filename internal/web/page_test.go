@@ -21,6 +21,7 @@ import (
 // TestPage shares one Chromium, whose start costs more than all the cases.
 // With PSYNCD_SCREENSHOTS set to a folder, it leaves pictures there.
 func TestPage(t *testing.T) {
+	rig.NeedsPrograms(t)
 	options := append(chromedp.DefaultExecAllocatorOptions[:],
 		chromedp.NoSandbox, // the sandbox does not start as root
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),

@@ -62,6 +62,7 @@ type round struct {
 }
 
 func TestChaos(t *testing.T) {
+	rig.NeedsPrograms(t)
 	seed, goal := setting(t, "CHAOS_SEED", rand.Uint64N(1e9)), setting(t, "CHAOS_FAULTS", 0)
 	t.Logf("CHAOS_SEED=%d", seed)
 	r := &run{t: t, seed: seed, rng: rand.New(rand.NewPCG(seed, 0)), byKind: map[string]int{}}

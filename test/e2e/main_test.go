@@ -12,5 +12,8 @@ func TestMain(m *testing.M) {
 	// These tests mostly wait for Redis's one-second timers, so more fit than there are cores.
 	_ = flag.Set("test.parallel", strconv.Itoa(max(6, runtime.GOMAXPROCS(0))))
 	flag.Parse()
-	m.Run()
+	// They all need servers.
+	if !testing.Short() {
+		m.Run()
+	}
 }

@@ -3,9 +3,12 @@ package main
 import (
 	"strings"
 	"testing"
+
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 func smokeTrial(t *testing.T) *trial {
+	rig.NeedsPrograms(t)
 	o, err := parseOptions([]string{"-scale", "0.001", "-window", "256kb"})
 	if err != nil {
 		t.Fatal(err)

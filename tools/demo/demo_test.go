@@ -3,9 +3,12 @@ package main
 import (
 	"strings"
 	"testing"
+
+	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 func TestDemoTellsItsStory(t *testing.T) {
+	rig.NeedsPrograms(t)
 	var out strings.Builder
 	if !run(t.Context(), &out, false) {
 		t.Fatalf("the demo failed:\n%s", &out)

@@ -23,6 +23,7 @@ func TestMain(m *testing.M) {
 }
 
 func TestServersDieWithTheirParent(t *testing.T) {
+	NeedsPrograms(t)
 	t.Parallel()
 	parent := Spawn(t, os.Args[0], "hold-a-server")
 	addr := strings.TrimPrefix(parent.WaitLog("serving "), "serving ")

@@ -51,6 +51,7 @@ func ReplicaBinary(t T) string {
 
 func findServer(t T, name string) string {
 	t.Helper()
+	NeedsPrograms(t)
 	path, err := exec.LookPath(name)
 	must(t, "finding the server (install redis-server, or set REDIS_SERVER)", err)
 	path, err = filepath.Abs(path)
