@@ -30,6 +30,8 @@ type Info struct {
 	BacklogFrom Offset
 	// Memory grows and shrinks with the dataset; a psyncd gives its snapshot's size.
 	Memory int64
+	// Saving is empty unless a save is running, and changes with its progress from Redis 6.2 on.
+	Saving string
 }
 
 // Info asks for INFO, or a psyncd for the part that its replicas may see. A
@@ -39,7 +41,10 @@ func (m *Master) Info() (Info, error) {
 	if m.Chain != nil {
 		request = []string{"REPLCONF", optionInfo, "1"}
 	}
-	header, err := m.call(request...)
+	return m.readInfo(m.call(request...))
+}
+
+func (m *Master) readInfo(header string, err error) (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
@@ -75,6 +80,9 @@ func parseInfo(text string) Info {
 		info.HasBacklog, info.BacklogFrom = true, Before(int64(first))
 	}
 	info.Memory, _ = strconv.ParseInt(cmp.Or(fields["used_memory"], fields[SizeField]), 10, 64)
+	if running := fields["rdb_bgsave_in_progress"] + fields["aof_rewrite_in_progress"]; strings.Contains(running, "1") {
+		info.Saving = running + " " + fields["current_save_keys_processed"]
+	}
 	info.Position, _ = parsePosition(fields["master_replid"], fields["master_repl_offset"])
 	for pair := range strings.SplitSeq(fields[HistoryField], ",") {
 		id, last, _ := strings.Cut(pair, "=")

@@ -34,6 +34,13 @@ type Greeting struct {
 	PSYNCCommand string
 }
 
+func (g Greeting) auth() []string {
+	if g.Username != "" && g.Username != "default" {
+		return []string{"AUTH", g.Username, g.Password}
+	}
+	return []string{"AUTH", g.Password}
+}
+
 // Master is our end of a connection to a master: the replica's half of the
 // handshake. The caller sets deadlines.
 type Master struct {
@@ -53,22 +60,19 @@ func Greet(r *bufio.Reader, w io.Writer, g Greeting) (*Master, error) {
 	if err := m.authenticate(); err != nil {
 		return nil, err
 	}
-	// As for a stock replica, a refused REPLCONF costs a feature, not the link.
+	// As for a stock replica, these travel together, and a refusal costs a feature, not the link.
+	var requests [][]string
 	if g.Port != 0 {
-		if _, err := m.call("REPLCONF", "listening-port", strconv.Itoa(g.Port)); err != nil {
-			return nil, err
-		}
+		requests = append(requests, []string{"REPLCONF", "listening-port", strconv.Itoa(g.Port)})
 	}
 	if g.IP != "" {
-		if _, err := m.call("REPLCONF", "ip-address", g.IP); err != nil {
-			return nil, err
-		}
+		requests = append(requests, []string{"REPLCONF", "ip-address", g.IP})
 	}
 	capa := []string{"REPLCONF", "capa", "eof", "capa", "psync2", "capa", capaPsyncd}
 	if g.Zstd {
 		capa = append(capa, "capa", capaZstd)
 	}
-	reply, err := m.call(capa...)
+	reply, err := m.callAll(append(requests, capa))
 	if err != nil {
 		return nil, err
 	}
@@ -106,12 +110,8 @@ func (m *Master) authenticate() error {
 		}
 		return nil
 	}
-	auth := []string{"AUTH", g.Password}
-	if g.Username != "" && g.Username != "default" {
-		auth = []string{"AUTH", g.Username, g.Password}
-	}
 	// The reply is never quoted: some servers echo the arguments.
-	switch reply, err = m.call(auth...); {
+	switch reply, err = m.call(g.auth()...); {
 	case err != nil || reply[0] == '+':
 		return err
 	case hasPrefix(reply, "-WRONGPASS", "-ERR invalid password"):
@@ -263,17 +263,25 @@ func (m *Master) psyncName() string {
 }
 
 // call sends one request and returns the first line of its reply, never empty.
-func (m *Master) call(request ...string) (string, error) {
-	name := request[0]
+func (m *Master) call(request ...string) (string, error) { return m.callAll([][]string{request}) }
+
+// callAll is call for several requests in one write. It returns the last reply.
+func (m *Master) callAll(requests [][]string) (reply string, err error) {
+	name := requests[0][0]
 	if name == m.greeting.PSYNCCommand {
 		name = "PSYNC"
 	}
-	if _, err := m.w.Write(AppendRequest(nil, request...)); err != nil {
+	var encoded []byte
+	for _, request := range requests {
+		encoded = AppendRequest(encoded, request...)
+	}
+	if _, err := m.w.Write(encoded); err != nil {
 		return "", fmt.Errorf("sending %s: %w", name, err)
 	}
-	reply, err := m.reply()
-	if err != nil {
-		return "", fmt.Errorf("awaiting the reply to %s: %w", name, err)
+	for range requests {
+		if reply, err = m.reply(); err != nil {
+			return "", fmt.Errorf("awaiting the reply to %s: %w", name, err)
+		}
 	}
 	return reply, nil
 }

@@ -2,6 +2,7 @@ package rig
 
 import (
 	"net"
+	"regexp"
 	"sync"
 	"time"
 )
@@ -9,6 +10,9 @@ import (
 // Link forwards TCP connections to a target, with faults on demand. "Down" is
 // the direction from the target to whoever connected: snapshots and the stream.
 // Every method but Heal may be called from any goroutine.
+//
+// A connection on which psyncd only asks for INFO suffers the faults too, but no
+// trap or counter sees it: those are for the connections that carry data.
 type Link struct {
 	Addr string
 
@@ -31,7 +35,9 @@ type Link struct {
 type pair struct {
 	client, server net.Conn
 	closed         bool
-	tail           []byte // the last bytes down, for patterns that straddle reads
+	// spoken says that the client has sent something, and observer that it asked only for INFO.
+	spoken, observer bool
+	tail             []byte // the last bytes down, for patterns that straddle reads
 }
 
 const (
@@ -168,10 +174,26 @@ func (l *Link) forward(p *pair) {
 		return
 	}
 	l.running.Go(func() {
-		l.pump(p, p.client, func(data []byte) (int, error) { return server.Write(data) })
+		l.pump(p, p.client, func(data []byte) (int, error) {
+			l.classify(p, data)
+			return server.Write(data)
+		})
 		l.update(func() { l.closePair(p) })
 	})
 	l.pump(p, server, func(data []byte) (int, error) { return l.sendDown(p, data) })
+}
+
+var asksForInfo = regexp.MustCompile("\r\n(INFO\r\n.*\r\n(replication|persistence)|psyncd-info\r\n.*\r\n1)\r\n$")
+
+// classify looks at the first bytes that go up.
+func (l *Link) classify(p *pair, data []byte) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !p.spoken && asksForInfo.Match(data) {
+		p.observer = true
+		l.accepted--
+	}
+	p.spoken = true
 }
 
 // pump copies until either end fails. send may take only a part of its bytes.
@@ -203,12 +225,14 @@ func (l *Link) sendDown(p *pair, data []byte) (int, error) {
 	if rate > 0 {
 		data = data[:min(len(data), rate/50+1)]
 	}
-	if trap != nil {
+	if trap != nil && !p.observer {
 		if data, sprung = trap.scan(p, data); sprung {
 			l.trap = nil
 		}
 	}
-	l.down += int64(len(data))
+	if !p.observer {
+		l.down += int64(len(data))
+	}
 	l.mu.Unlock()
 
 	n, err := p.client.Write(data)
