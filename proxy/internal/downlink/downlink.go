@@ -97,6 +97,7 @@ type Request struct {
 func (d *Downlink) Serve(ctx context.Context, request Request) {
 	r := &replica{
 		Request: request, d: d, out: wire.NewSender(request.Conn), ip: request.Offer.IP, since: time.Now(), state: status.ReplicaWaiting,
+		endOnArrival: d.Store.State().End,
 		// An old redis-cli sends a bare SYNC both for --rdb and for --replica.
 		backup: request.Offer.SnapshotOnly || (!request.PSYNC && request.Offer.Port == 0 && !request.Offer.StreamOnly),
 	}
@@ -127,15 +128,4 @@ func (d *Downlink) Serve(ctx context.Context, request Request) {
 	}
 	r.drop(err)
 	listener.Wait()
-}
-
-// Run drops the replicas that have timed out, until ctx ends.
-func (d *Downlink) Run(ctx context.Context) {
-	for wait.Pause(ctx, min(time.Second, d.cfg.Timeout/4), nil) {
-		for _, r := range d.Roster.all() {
-			if r.timedOut() {
-				r.drop(errReplicaTimeout)
-			}
-		}
-	}
 }

@@ -3,6 +3,7 @@ package downlink
 import (
 	"cmp"
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/psyncd/psyncd/proxy/internal/fanout"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/policy"
+	"github.com/psyncd/psyncd/proxy/internal/wait"
 	"github.com/psyncd/psyncd/rdbstream"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -33,6 +35,9 @@ func errorLine(text string) string {
 func (r *replica) sendFull(w *waiter, reader *backlog.Reader, kind, reason, detail string) error {
 	snapshot := reader.Snapshot
 	r.decide(kind, reason, detail, "replid", reader.ID, "offset", snapshot.Offset, "snapshot_bytes", snapshot.Size)
+	r.mu.Lock()
+	r.slot = w.slot
+	r.mu.Unlock()
 	return r.feed(reader, r.fullLine(reader), func() error {
 		defer w.freeSlot()
 		return r.sendSnapshot(reader)
@@ -197,9 +202,25 @@ func (r *replica) await(delay time.Duration) error {
 	return r.d.Pacer.wait(r.ctx, delay)
 }
 
+// awaitDisk pauses before a failed read is tried again. The replica keeps its
+// place, and its own timeout ends the wait.
+func (r *replica) awaitDisk() error {
+	const retryAfter = 250 * time.Millisecond
+	r.paced.Store(true)
+	defer r.paced.Store(false)
+	defer r.touch(&r.moved)
+	wait.Pause(r.ctx, retryAfter, nil)
+	return cmp.Or(r.ctx.Err(), r.out.Flush())
+}
+
 // send passes on up to most bytes, and makes way for live traffic after each whole chunk.
 func (r *replica) send(reader *backlog.Reader, most, chunk int) (int, error) {
 	n, err := r.out.Send(reader, most)
+	for n == 0 && errors.Is(err, backlog.ErrUnreadable) {
+		if err = r.awaitDisk(); err == nil {
+			n, err = r.out.Send(reader, most)
+		}
+	}
 	if r.burst += n; r.burst >= chunk {
 		r.burst = 0
 		r.d.Yielder.Yield()

@@ -20,13 +20,17 @@ import (
 // replica is a connection that has sent PSYNC or SYNC.
 type replica struct {
 	Request
-	d         *Downlink
-	out       *wire.Sender
-	ip        string
-	since     time.Time
-	backup    bool
-	burst     int   // bytes sent since it last parked or yielded
-	ungranted int64 // bytes of its snapshot or first lag that the Pacer has yet to grant
+	d      *Downlink
+	out    *wire.Sender
+	ip     string
+	since  time.Time
+	backup bool
+	// endOnArrival is where our stream ended when it came.
+	endOnArrival replstream.Offset
+	burst        int   // bytes sent since it last parked or yielded
+	ungranted    int64 // bytes of its snapshot or first lag that the Pacer has yet to grant
+	// watch is only for the goroutine of Run.
+	watch progress
 	// ctx ends, with the reason, when the replica goes or is dropped.
 	ctx  context.Context
 	drop context.CancelCauseFunc
@@ -43,6 +47,7 @@ type replica struct {
 	state    string
 	reader   *backlog.Reader
 	transfer *journal.Transfer
+	slot     *slot
 	// floor is the offset that it had or was sent a snapshot of; acked is 0 until it says so.
 	floor, acked replstream.Offset
 	lastAck      time.Time
@@ -66,34 +71,6 @@ func (r *replica) setState(state string) {
 	r.state = state
 }
 
-var ackLimits = replstream.Limits{Args: 10, Bytes: 16 << 10}
-
-// listen takes acknowledgements and keepalives until the connection ends.
-func (r *replica) listen() error {
-	for {
-		request, err := replstream.ReadRequest(r.R, ackLimits)
-		if err != nil {
-			return err
-		}
-		r.touch(&r.heard)
-		offset, isAck := replstream.ParseAck(request)
-		r.mu.Lock()
-		// An ACK can overtake the change of state that follows the snapshot's last byte.
-		if isAck = isAck && r.PSYNC && r.reader != nil; isAck {
-			r.acked, r.lastAck = max(r.acked, offset), time.Now()
-		}
-		leave := isAck && r.staleChain
-		r.mu.Unlock()
-		if leave {
-			return errChainChanged
-		}
-		if isAck {
-			r.d.Link.ReplicaAcked()
-			r.reportSuccess()
-		}
-	}
-}
-
 // chainChanged has a psyncd reconnect. One that is taking a snapshot may first
 // finish and acknowledge it, so that it can resume.
 func (r *replica) chainChanged() {
@@ -102,18 +79,6 @@ func (r *replica) chainChanged() {
 	if r.staleChain = true; r.transfer == nil || !r.lastAck.IsZero() {
 		r.drop(errChainChanged)
 	}
-}
-
-// timedOut reports whether the replica has been silent for too long. One that
-// sent SYNC never speaks, so only its snapshot can stall.
-func (r *replica) timedOut() bool {
-	r.mu.Lock()
-	state := r.state
-	r.mu.Unlock()
-	if state == status.ReplicaWaiting || r.paced.Load() || (!r.PSYNC && state != status.ReplicaSnapshot) {
-		return false
-	}
-	return time.Since(r.since)-time.Duration(max(r.heard.Load(), r.moved.Load())) > r.d.cfg.Timeout
 }
 
 func (r *replica) status(end replstream.Offset) status.Replica {
@@ -145,6 +110,7 @@ func (r *replica) status(end replstream.Offset) status.Replica {
 // Why we drop a replica, besides the store's reasons.
 var (
 	errReplicaTimeout = errors.New("it has been silent, or taken nothing, for --repl-timeout")
+	errReplicaStuck   = errors.New("it sends keepalives, but has made no progress for far longer than a load of this size takes")
 	errChainChanged   = errors.New("the chain of psyncd above it has changed")
 )
 
@@ -153,6 +119,9 @@ func dropReason(err error) string {
 	var damage *backlog.Damage
 	if errors.As(err, &damage) {
 		return "damage"
+	}
+	if errors.Is(err, errReplicaStuck) {
+		return "timeout"
 	}
 	for reason, cause := range map[string]error{
 		"disk_budget": backlog.ErrEvicted, "new_id": backlog.ErrNewID, "rewound": backlog.ErrRewound,

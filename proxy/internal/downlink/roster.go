@@ -47,23 +47,6 @@ func (ro *Roster) Status(end replstream.Offset) []status.Replica {
 	return list
 }
 
-// Acknowledged is the offset that n replicas have acknowledged on the present
-// history, or 0. A replica whose old connection lingers counts once.
-func (ro *Roster) Acknowledged(n int) replstream.Offset {
-	byName := map[string]replstream.Offset{}
-	for _, r := range ro.all() {
-		r.mu.Lock()
-		if r.reader != nil && !r.backup && r.ctx.Err() == nil {
-			byName[r.name()] = max(byName[r.name()], min(r.acked, r.reader.Limit()))
-		}
-		r.mu.Unlock()
-	}
-	if len(byName) < n {
-		return 0
-	}
-	return slices.Sorted(maps.Values(byName))[len(byName)-n]
-}
-
 // OldestVersion is the oldest among version and those that Valkey replicas have announced.
 func (ro *Roster) OldestVersion(version string) string {
 	for _, r := range ro.all() {

@@ -53,6 +53,10 @@ func NewTap(r *backlog.Reader) *Tap {
 // then the Hub owns the Reader and the socket, which must stay open. A negative
 // socket is never written.
 func (h *Hub) Park(t *Tap, socket int, done <-chan struct{}) {
+	// The first look may close files, which must not hold up Publish on a slow disk.
+	if !t.reader.Idle() {
+		return
+	}
 	h.mu.Lock()
 	if !t.reader.Idle() {
 		h.mu.Unlock()
