@@ -8,6 +8,7 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/psyncd/psyncd/internal/auth"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
@@ -43,8 +44,9 @@ type Gateway struct {
 	throttle auth.Throttle
 	// dialed holds the local addresses of our connections to the master.
 	dialed sync.Map
-	// lockedAt is when the origin last turned a stranger away, in Unix nanoseconds.
-	lockedAt atomic.Int64
+	// lockedAt is when the origin last turned a stranger away. It keeps its monotonic
+	// reading, so that a clock that steps back cannot hold the guard open.
+	lockedAt atomic.Pointer[time.Time]
 }
 
 // New returns a Gateway.

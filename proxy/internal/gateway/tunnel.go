@@ -49,13 +49,13 @@ func (c *client) dial(ctx context.Context) bool {
 		g.dialed.Delete(route)
 		wire.Abort(origin)
 	})
-	if !c.g.cfg.GuardTunnels || time.Since(time.Unix(0, g.lockedAt.Load())) < lockedFor {
+	if at := g.lockedAt.Load(); !g.cfg.GuardTunnels || (at != nil && time.Since(*at) < lockedFor) {
 		return true
 	}
 	switch reply := c.ask(ctx, []string{"PING"}); {
 	case reply == nil:
 	case reply[0] == '-':
-		g.lockedAt.Store(time.Now().UnixNano())
+		g.lockedAt.Store(new(time.Now()))
 	default:
 		c.down = originOpen
 		c.g.Journal.Reject(c.conn.RemoteAddr().String(), rejectedOpenOrigin, errors.New(originOpen))
