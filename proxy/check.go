@@ -28,7 +28,7 @@ func Check(ctx context.Context, cfg Config) (Checked, error) {
 	if cfg.ReplTimeout == 0 || cfg.ReplTimeout > remote.DialTimeout {
 		cfg.ReplTimeout = remote.DialTimeout
 	}
-	u, err := newDialer(cfg, func() *Access { return &cfg.Access }).Upstream(ctx, checked.Addr, new(wire.Traffic))
+	u, err := newDialer(cfg, func() *Access { return &cfg.Access }).Upstream(ctx, checked.Addr, remote.DialTimeout, new(wire.Traffic))
 	if err != nil {
 		return checked, fmt.Errorf("upstream %s: %w", checked.Addr, err)
 	}

@@ -32,7 +32,9 @@ type relay struct {
 // openRelay builds each part from those before it.
 func (s *Server) openRelay() (*relay, error) {
 	cfg := s.cfg
-	store, err := backlog.Open(cfg.Dir, backlog.Options{MaxDisk: cfg.MaxDisk, Fsync: cfg.Fsync, RestoreWindow: cfg.RestoreWindow, Log: cfg.Log})
+	store, err := backlog.Open(cfg.Dir, backlog.Options{
+		MaxDisk: cfg.MaxDisk, Fsync: cfg.Fsync, RestoreWindow: cfg.RestoreWindow, WriteBehind: true, Log: cfg.Log,
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"math"
 	"sync"
 	"sync/atomic"
@@ -81,13 +82,39 @@ func (s *Server) Run(ctx context.Context) error {
 			s.sessions.Accept(ctx, s.cfg.ClientListener, room.ClientListener, room.Refusals, s.gateway.ServeClient)
 		})
 	}
-	jobs.Wait()
+	if err := s.awaitJobs(ctx, &jobs); err != nil {
+		return err
+	}
 	s.yielder.Close()
 	if err := s.relay.store.Close(); err != nil {
 		return err
 	}
 	s.cfg.Log.Info().Int64("offset", int64(s.relay.store.Written())).Msg("store flushed and closed")
 	return nil
+}
+
+// awaitJobs gives up on those that hang in the disk, so that psyncd can still be stopped.
+func (s *Server) awaitJobs(ctx context.Context, jobs *sync.WaitGroup) error {
+	const patience = 10 * time.Second
+	done := make(chan struct{})
+	go func() {
+		jobs.Wait()
+		close(done)
+	}()
+	for {
+		select {
+		case <-done:
+			return nil
+		case <-ctx.Done():
+		}
+		select {
+		case <-done:
+		case <-time.After(patience):
+			if err := s.relay.store.State().Trouble; err != nil {
+				return fmt.Errorf("stopping without a flush: %w", err)
+			}
+		}
+	}
 }
 
 // Reload replaces the secrets and certificates for all that connects from now on.

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/psyncd/psyncd/backlog"
@@ -43,8 +44,11 @@ func (s reporter) Position() status.Status {
 			Configured: s.cfg.Upstream, Addr: link.Addr, State: link.Name, Since: link.Since, LastError: errorText(link.Err),
 			Acked: int64(r.link.Acked()), Compressed: link.Compressed, Tier: len(r.link.Chain()),
 		},
-		Backlog:  backlogStatus(state),
-		Disk:     status.Disk{Used: state.Used, Budget: state.Budget, Failure: errorText(state.Failure), Pins: state.Readers, Previous: state.Previous},
+		Backlog: backlogStatus(state),
+		Disk: status.Disk{
+			Used: state.Used, Budget: state.Budget, Failure: errorText(cmp.Or(state.Failure, state.Trouble)),
+			Pins: state.Readers, Previous: state.Previous, WindowCut: state.WindowCut,
+		},
 		Counters: status.Counters{DamagedFiles: state.DamagedFiles, DiskErrors: state.DiskErrors, Scrubbed: state.ScrubbedBytes},
 	}
 	if last := r.link.Traffic().Last.Load(); last != 0 {

@@ -62,7 +62,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: psyncd {{ $labels.instance }} cannot write its store, or could not in the last 10 minutes.
+          summary: psyncd {{ $labels.instance }} has a failing disk, or could not write its store in the last 10 minutes.
           action: Run psyncd status for the error. Free or grow the volume, or lower --max-disk; psyncd carries on by itself once it can write.
 
       # A store just under its budget is normal: the backlog fills what there is.
@@ -85,3 +85,12 @@ groups:
         annotations:
           summary: psyncd {{ $labels.instance }} found a damaged file in its store.
           action: psyncd sets the file aside and heals from upstream. Find its name in the log, and check the disk and the kernel log.
+
+      - alert: PsyncdRestoreWindowCut
+        expr: psyncd_restore_window_cut == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The disk budget of psyncd {{ $labels.instance }} keeps less than --restore-window restorable.
+          action: Raise --max-disk, and the volume if need be, or shorten --restore-window. psyncd_restore_window_seconds says how far back an export reaches.

@@ -156,7 +156,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: psyncd, instance: a, severity: critical}
             exp_annotations:
-              summary: psyncd a cannot write its store, or could not in the last 10 minutes.
+              summary: psyncd a has a failing disk, or could not write its store in the last 10 minutes.
               action: Run psyncd status for the error. Free or grow the volume, or lower --max-disk; psyncd carries on by itself once it can write.
 
   - name: PsyncdDiskFailing for a failure between two scrapes
@@ -172,7 +172,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: psyncd, instance: a, severity: critical}
             exp_annotations:
-              summary: psyncd a cannot write its store, or could not in the last 10 minutes.
+              summary: psyncd a has a failing disk, or could not write its store in the last 10 minutes.
               action: Run psyncd status for the error. Free or grow the volume, or lower --max-disk; psyncd carries on by itself once it can write.
       - {eval_time: 15m, alertname: PsyncdDiskFailing, exp_alerts: []}
 
@@ -228,3 +228,18 @@ tests:
               summary: psyncd a found a damaged file in its store.
               action: psyncd sets the file aside and heals from upstream. Find its name in the log, and check the disk and the kernel log.
       - {eval_time: 70m, alertname: PsyncdStoreDamaged, exp_alerts: []}
+
+  - name: PsyncdRestoreWindowCut
+    interval: 1m
+    input_series:
+      - series: psyncd_restore_window_cut{job="psyncd",instance="a"}
+        values: 0 1x10
+    alert_rule_test:
+      - {eval_time: 5m, alertname: PsyncdRestoreWindowCut, exp_alerts: []}
+      - eval_time: 6m
+        alertname: PsyncdRestoreWindowCut
+        exp_alerts:
+          - exp_labels: {job: psyncd, instance: a, severity: warning}
+            exp_annotations:
+              summary: The disk budget of psyncd a keeps less than --restore-window restorable.
+              action: Raise --max-disk, and the volume if need be, or shorten --restore-window. psyncd_restore_window_seconds says how far back an export reaches.

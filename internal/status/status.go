@@ -89,10 +89,12 @@ type Snapshot struct {
 type Disk struct {
 	Used    int64  `json:"used_bytes"`
 	Budget  int64  `json:"budget_bytes"`
-	Failure string `json:"failure,omitempty"` // why it cannot be written now
+	Failure string `json:"failure,omitempty"` // why the disk is failing now
 	Pins    int    `json:"pins"`
 	// Previous counts replaced histories that are still on disk.
 	Previous int `json:"previous_histories"`
+	// WindowCut says that the budget has cut --restore-window short.
+	WindowCut bool `json:"restore_window_cut"`
 }
 
 // Replica states.

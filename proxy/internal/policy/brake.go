@@ -24,6 +24,8 @@ type Attempt struct {
 	Forked bool
 	// Up is zero if it never streamed.
 	Began, Up, Ended time.Time
+	// Streamed says that it brought at least one whole unit.
+	Streamed bool
 }
 
 // Lasted is how long it streamed.

@@ -15,8 +15,12 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// DialTimeout bounds the making of a connection.
-const DialTimeout = 5 * time.Second
+const (
+	// DialTimeout bounds the making of a connection, and as a rule each answer of the handshake.
+	DialTimeout = 5 * time.Second
+	// BusyTimeout is for answers where a server that is busy with a slow command is worth waiting for.
+	BusyTimeout = 15 * time.Second
+)
 
 // What an upstream's limits mean for the operator.
 const (
@@ -58,27 +62,33 @@ type Conn struct {
 	Info   replstream.Info
 	NoInfo error
 
-	dialer *Dialer
+	dialer   *Dialer
+	patience time.Duration
+	// asked says that PSYNC was sent, and answered is when a snapshot was announced.
+	asked    bool
+	answered time.Time
 }
 
-// Upstream dials the upstream and runs the handshake up to PSYNC.
-func (d *Dialer) Upstream(ctx context.Context, addr string, traffic *wire.Traffic) (*Conn, error) {
-	return d.connect(ctx, d.Login(), addr, traffic)
+// Upstream dials the upstream and runs the handshake up to PSYNC. Patience is
+// how long each answer may take.
+func (d *Dialer) Upstream(ctx context.Context, addr string, patience time.Duration, traffic *wire.Traffic) (*Conn, error) {
+	return d.connect(ctx, d.Login(), addr, patience, traffic)
 }
 
 // Other is Upstream for another server, which must not learn the upstream's secret name for PSYNC.
 func (d *Dialer) Other(ctx context.Context, addr string, traffic *wire.Traffic) (*Conn, error) {
 	login := d.Login()
 	login.PSYNCCommand = ""
-	return d.connect(ctx, login, addr, traffic)
+	return d.connect(ctx, login, addr, DialTimeout, traffic)
 }
 
-func (d *Dialer) connect(ctx context.Context, login Login, addr string, traffic *wire.Traffic) (*Conn, error) {
+func (d *Dialer) connect(ctx context.Context, login Login, addr string, patience time.Duration, traffic *wire.Traffic) (*Conn, error) {
 	conn, err := d.Dial(ctx, addr, login.TLS, min(DialTimeout, d.Timeout))
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{Uplink: wire.NewUplink(ctx, conn, d.Timeout, traffic), Addr: addr, dialer: d}
+	c := &Conn{Uplink: wire.NewUplink(ctx, conn, d.Timeout, traffic), Addr: addr, dialer: d, patience: min(patience, d.Timeout)}
+	c.AwaitAnswers(c.patience)
 	c.Master, err = replstream.Greet(c.R, c.Uplink, replstream.Greeting{
 		Username: login.Username, Password: login.Password, PSYNCCommand: login.PSYNCCommand,
 		Port: d.Port, IP: d.IP, Zstd: d.Zstd,
@@ -107,6 +117,7 @@ func (c *Conn) IsPsyncd() bool { return c.Chain != nil }
 
 // ReadInfo renews Info and NoInfo.
 func (c *Conn) ReadInfo() (err error) {
+	c.AwaitAnswers(c.patience)
 	if c.Info, err = c.Master.Info(); errors.Is(err, replstream.ErrRefused) {
 		c.NoInfo, err = err, nil
 	}
@@ -121,9 +132,23 @@ func (c *Conn) Sync(from replstream.Position) (replstream.Answer, error) {
 			return replstream.Answer{}, err
 		}
 	}
+	c.AwaitAnswers(0)
+	c.asked = true
 	answer, err := c.Master.Sync(from)
+	if answer.Full {
+		c.answered = time.Now()
+	}
 	if err == nil && c.Zstd {
 		err = c.Decompress()
 	}
 	return answer, err
+}
+
+// Fork reports whether asking for a snapshot may have made the server fork, and
+// for how long it then worked on it. Err is how the transfer ended.
+func (c *Conn) Fork(err error) (took time.Duration, forked bool) {
+	if !c.answered.IsZero() && !errors.Is(err, ErrStalled) {
+		took = max(c.LastRead().Sub(c.answered), 0)
+	}
+	return took, c.asked && !c.IsPsyncd() && !errors.Is(err, replstream.ErrNotReady) && !errors.Is(err, replstream.ErrRefused)
 }

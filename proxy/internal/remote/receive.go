@@ -19,6 +19,8 @@ type Receiver struct {
 	// Open is the store's way to begin one.
 	Open    func(at replstream.Position, size int64) (*backlog.Incoming, error)
 	Journal *journal.Journal
+	// Begun, if set, is called when the snapshot's first line has come.
+	Begun func()
 }
 
 // Snapshot is whole and verified, but not part of the store yet. It must be closed.
@@ -37,7 +39,9 @@ func (rc Receiver) Receive(r *bufio.Reader, at replstream.Position, peer string)
 	if err != nil {
 		return nil, err
 	}
-	t.Total = rdb.Size
+	if t.Total = rdb.Size; rc.Begun != nil {
+		rc.Begun()
+	}
 	incoming, err := rc.Open(at, rdb.Size)
 	if err != nil {
 		return nil, err

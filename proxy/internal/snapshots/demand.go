@@ -35,6 +35,18 @@ type Demand struct {
 // fresh says that only a refresh that begins after the demand will do.
 func (d Demand) fresh() bool { return d.Motive >= Backup }
 
+// optional says that nobody is turned away without it, so it must cost the store nothing.
+func (d Demand) optional() bool { return d.Motive < NoSnapshot }
+
+// Order is a Demand as it is put to one source.
+type Order struct {
+	Demand
+	// LastResort says that no source comes after this one.
+	LastResort bool
+	// Stalled is called now and then while the source makes no progress.
+	Stalled func()
+}
+
 // Ticket is a Demand that someone waits for.
 type Ticket struct {
 	// Done is closed once the Demand has been met or turned down, and Err then says which.

@@ -10,6 +10,9 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
+// longestPreferredRest is how long a replica that the stored snapshot could serve waits for the origin's rest.
+const longestPreferredRest = 10 * time.Second
+
 // due answers the tickets that need no refresh or will get none, and merges the rest.
 func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, served []*Ticket, ok bool) {
 	if state.DamagedFiles > f.damageSeen && state.Snapshot == nil {
@@ -18,6 +21,9 @@ func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, serv
 	f.damageSeen = state.DamagedFiles
 	gate := f.Gate.standing(now, f.Link.State().Up())
 	blocked := cmp.Or(f.blocked(state), gate.backingOff)
+
+	resting := now.Before(f.retryAt) && f.Gate.rest(LongReplay) > 0
+	longRest := resting && f.Gate.rest(LongReplay) > longestPreferredRest
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -34,11 +40,13 @@ func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, serv
 			return true, nil
 		case d.Motive == LongReplay && gate.sinceLast < preferAtMostEvery:
 			return true, errRanRecently
+		case d.Motive == LongReplay && longRest:
+			return true, errResting
 		}
 		return blocked != nil && (d.Refusable || d.Motive == LongReplay), blocked
 	})
 	for _, t := range f.tickets {
-		if d := t.demand; d.Motive == Operator || (blocked == nil && (d.Motive != NoSnapshot || !gate.wasteful)) {
+		if d := t.demand; d.Motive == Operator || (blocked == nil && !resting && (d.Motive != NoSnapshot || !gate.wasteful)) {
 			merged = Demand{
 				Motive: max(merged.Motive, d.Motive), AtLeast: max(merged.AtLeast, d.AtLeast), ID: state.ID,
 				OriginOnly: merged.OriginOnly || d.OriginOnly,
@@ -46,7 +54,7 @@ func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, serv
 			served = append(served, t)
 		}
 	}
-	if ok = len(served) > 0; !ok && blocked == nil {
+	if ok = len(served) > 0; !ok && blocked == nil && !resting {
 		merged, ok = f.unasked(now, state, gate)
 	}
 	return merged, served, ok
@@ -59,6 +67,8 @@ func (f *Refresher) blocked(state backlog.State) error {
 		return errors.New("there is no history yet")
 	case state.Failure != nil:
 		return state.Failure
+	case state.Trouble != nil:
+		return state.Trouble
 	case !f.Link.State().Up() && !f.sparesOrigin():
 		return uplink.ErrDown
 	}
@@ -69,7 +79,9 @@ func (f *Refresher) blocked(state backlog.State) error {
 func (f *Refresher) unasked(now time.Time, state backlog.State, gate standing) (Demand, bool) {
 	snapshot, window := state.Snapshot, f.cfg.RestoreWindow
 	moved := snapshot == nil || snapshot.Offset < state.End
-	if window > 0 && moved && gate.sinceLast >= window && (snapshot == nil || now.Sub(snapshot.Taken) >= window) {
+	// A snapshot from the future shows that the clock has stepped back, so its age is unknown.
+	aged := snapshot == nil || now.Sub(snapshot.Taken) >= window || snapshot.Taken.After(now.Add(time.Second))
+	if window > 0 && moved && aged && gate.sinceLast >= window {
 		return Demand{Motive: RestoreWindow, AtLeast: state.End, ID: state.ID}, true
 	}
 	if !f.sparesOrigin() || gate.failingAhead || (snapshot == nil && gate.wasteful) {

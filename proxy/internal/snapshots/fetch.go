@@ -2,6 +2,7 @@ package snapshots
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -21,12 +22,25 @@ type Fetcher struct {
 	Dialer *remote.Dialer
 	// Traffic counts what refreshes have received from the upstream.
 	Traffic wire.Traffic
+
+	// stalls counts the saves that were given up since the last snapshot came.
+	stalls int
+	// stuck is what the last of them looked like.
+	stuck stuckSave
+}
+
+type stuckSave struct {
+	source, progress string
 }
 
 // fetch takes a snapshot over a greeted connection.
-func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Demand) error {
+func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Order) error {
 	if err := f.Gate.stillTooLarge(source, u.Info); err != nil && d.Motive != Operator {
 		return err
+	}
+	save := stuckSave{source, u.Info.Saving}
+	if save == f.stuck && save.progress != "" && !d.LastResort {
+		return fmt.Errorf("%w since it was last asked", remote.ErrStalled)
 	}
 	// A psyncd that is only a source must not refresh for us: that could fork the
 	// origin unasked, or wait for us in turn.
@@ -37,18 +51,14 @@ func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d De
 	if err := u.AskSnapshotOnly(want); err != nil {
 		return err
 	}
-	answer, err := u.Sync(replstream.Position{})
+	got, err := f.transfer(ctx, u, source, d)
+	if source == remote.Origin {
+		f.Gate.forked(u.Fork(err))
+	}
+	if errors.Is(err, remote.ErrStalled) {
+		f.stalls, f.stuck = f.stalls+1, save
+	}
 	if err != nil {
-		return err
-	}
-	if source == remote.Origin && !u.IsPsyncd() {
-		f.Journal.OriginForks.Add(1)
-	}
-	if !f.Store.State().Passes(answer.Position) {
-		return fmt.Errorf("its snapshot (%s) is not on our history", journal.Position(answer.Position))
-	}
-	got, err := f.receiver().Receive(u.R, answer.Position, u.Addr)
-	if f.Gate.received(source, u.Info, err); err != nil {
 		return err
 	}
 	defer got.Close()
@@ -60,8 +70,29 @@ func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d De
 	return f.keep(ctx, got, source)
 }
 
-func (f *Fetcher) receiver() remote.Receiver {
-	return remote.Receiver{Open: f.Store.Receive, Journal: f.Journal}
+func (f *Fetcher) transfer(ctx context.Context, u *remote.Conn, source string, d Order) (*remote.Snapshot, error) {
+	stopWatching := u.WatchSave(ctx, remote.Patience{LastResort: d.LastResort, Stalls: f.stalls, Upstream: source == remote.Origin, Stalled: d.Stalled})
+	defer stopWatching()
+	answer, err := u.Sync(replstream.Position{})
+	if err != nil {
+		return nil, err
+	}
+	if source == remote.Origin && !u.IsPsyncd() {
+		f.Journal.OriginForks.Add(1)
+	}
+	if !f.Store.State().Passes(answer.Position) {
+		return nil, fmt.Errorf("its snapshot (%s) is not on our history", journal.Position(answer.Position))
+	}
+	got, err := f.receiver(d, stopWatching).Receive(u.R, answer.Position, u.Addr)
+	f.Gate.received(source, u.Info, err)
+	return got, err
+}
+
+func (f *Fetcher) receiver(d Order, begun func()) remote.Receiver {
+	if d.optional() {
+		return remote.Receiver{Open: f.Store.ReceiveBeside, Journal: f.Journal, Begun: begun}
+	}
+	return remote.Receiver{Open: f.Store.Receive, Journal: f.Journal, Begun: begun}
 }
 
 // keep adds a snapshot to the store once the stream has reached it.
@@ -73,6 +104,7 @@ func (f *Fetcher) keep(ctx context.Context, got *remote.Snapshot, source string)
 	if err := got.Add(got.Info); err != nil {
 		return err
 	}
+	f.stalls = 0
 	got.LogStored(f.Journal)
 	return nil
 }

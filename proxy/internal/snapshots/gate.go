@@ -6,13 +6,20 @@ import (
 	"sync"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/proxy/internal/policy"
+	"github.com/psyncd/psyncd/proxy/internal/remote"
 	"github.com/psyncd/psyncd/proxy/internal/uplink"
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// preferAtMostEvery spaces out the refreshes that only spare a replica a long replay.
-const preferAtMostEvery = 5 * time.Minute
+const (
+	// preferAtMostEvery spaces out the refreshes that only spare a replica a long replay.
+	preferAtMostEvery = 5 * time.Minute
+	// After a fork the origin rests restTimes as long as the snapshot took, and at least leastRest.
+	restTimes = 3
+	leastRest = 2 * time.Second
+)
 
 // linkSource stands for the link among the sources whose snapshots were too large.
 const linkSource = ""
@@ -40,6 +47,8 @@ type Gate struct {
 	// before they caught up and came back for another, or the disk spoiled one.
 	wasted  policy.Backoff
 	lastRun time.Time
+	// restUntil is when the origin may fork for a refresh again.
+	restUntil time.Time
 }
 
 // NewGate returns an open Gate.
@@ -63,8 +72,29 @@ func (g *Gate) AllowFullSync(upstream replstream.Info) error {
 }
 
 // FullSyncEnded notes how the link's snapshot arrived.
-func (g *Gate) FullSyncEnded(upstream replstream.Info, err error) {
-	g.received(linkSource, upstream, err)
+func (g *Gate) FullSyncEnded(upstream *remote.Conn, err error) {
+	g.received(linkSource, upstream.Info, err)
+	g.forked(upstream.Fork(err))
+}
+
+// forked begins the origin's rest, if it did fork.
+func (g *Gate) forked(took time.Duration, forked bool) {
+	if !forked {
+		return
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.restUntil = time.Now().Add(max(restTimes*took, leastRest))
+}
+
+// rest is how long a refresh for that motive must leave the origin alone.
+func (g *Gate) rest(motive Motive) time.Duration {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if motive == Operator {
+		return 0
+	}
+	return max(time.Until(g.restUntil), 0)
 }
 
 // LinkEnded notes whether a connection was worth the full sync that it began with.
@@ -80,7 +110,7 @@ func (g *Gate) LinkEnded(a policy.Attempt, why error) {
 func (g *Gate) NewMaster() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.brake = policy.NewBrake()
+	g.brake, g.restUntil = policy.NewBrake(), time.Time{}
 	delete(g.tooLarge, linkSource)
 }
 
@@ -140,6 +170,8 @@ func (g *Gate) refreshed(motive Motive, err error) {
 		g.failedAhead.Reset()
 	case motive == AheadOfNeed:
 		g.failedAhead.Fail(now)
+	case errors.Is(err, backlog.ErrNoRoomBeside):
+		// That says nothing against a refresh that somebody needs.
 	default:
 		g.lastErr = err
 		g.failed.Fail(now)

@@ -17,10 +17,10 @@ const localSource = "local"
 
 // Local is a private server, fed from the store, as a source.
 func (f *Fetcher) Local(opts localsnap.Options) Source {
-	return Source{Name: localSource, Kind: localSource, Fetch: func(ctx context.Context, d Demand) error { return f.fromLocal(ctx, opts, d) }}
+	return Source{Name: localSource, Kind: localSource, Fetch: func(ctx context.Context, d Order) error { return f.fromLocal(ctx, opts, d) }}
 }
 
-func (f *Fetcher) fromLocal(ctx context.Context, opts localsnap.Options, d Demand) error {
+func (f *Fetcher) fromLocal(ctx context.Context, opts localsnap.Options, d Order) error {
 	if err := f.awaitStream(ctx, replstream.Position{ID: d.ID, Offset: d.AtLeast}); err != nil {
 		return err
 	}
@@ -41,7 +41,7 @@ func (f *Fetcher) fromLocal(ctx context.Context, opts localsnap.Options, d Deman
 			Snapshot: io.LimitReader(r, old.Size), Stream: io.LimitReader(r, int64(at.Offset-old.Offset)),
 		},
 		func(rdb *bufio.Reader) (err error) {
-			got, err = f.receiver().Receive(rdb, at, localSource)
+			got, err = f.receiver(d, nil).Receive(rdb, at, localSource)
 			return err
 		})
 	if got != nil {

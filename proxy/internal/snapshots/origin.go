@@ -16,7 +16,7 @@ func (f *Fetcher) Origin() Source {
 	return Source{Name: remote.Origin, Kind: remote.Origin, Fetch: f.fromOrigin}
 }
 
-func (f *Fetcher) fromOrigin(ctx context.Context, d Demand) error {
+func (f *Fetcher) fromOrigin(ctx context.Context, d Order) error {
 	term, link := f.Link.Term(), f.Link.State()
 	switch {
 	case !link.Up():
@@ -27,7 +27,7 @@ func (f *Fetcher) fromOrigin(ctx context.Context, d Demand) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(term, cancel)()
-	u, err := f.Dialer.Upstream(ctx, link.Addr, &f.Traffic)
+	u, err := f.Dialer.Upstream(ctx, link.Addr, remote.BusyTimeout, &f.Traffic)
 	if err != nil {
 		return err
 	}
@@ -40,8 +40,8 @@ func (f *Fetcher) fromOrigin(ctx context.Context, d Demand) error {
 
 // resync gets a snapshot from an upstream that cannot say where one belongs in
 // the stream: only the start of a new link has a known place.
-func (f *Fetcher) resync(ctx context.Context, d Demand) error {
-	if d.Motive < NoSnapshot {
+func (f *Fetcher) resync(ctx context.Context, d Order) error {
+	if d.optional() {
 		return errors.New("the upstream answers only SYNC, so a refresh would resync every replica")
 	}
 	old, since, changes := f.Store.State().ID, time.Now(), f.Changed.Watch()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/remote"
@@ -14,8 +15,8 @@ import (
 type Source struct {
 	// Name is for the log, and Kind for the metrics.
 	Name, Kind string
-	// Fetch adds a snapshot that meets the Demand to the store.
-	Fetch func(context.Context, Demand) error
+	// Fetch adds a snapshot that meets the Order to the store.
+	Fetch func(context.Context, Order) error
 }
 
 func (s Source) isOrigin() bool { return s.Kind == remote.Origin }
@@ -23,7 +24,8 @@ func (s Source) isOrigin() bool { return s.Kind == remote.Origin }
 // refresh tries the sources in order until one gives a snapshot.
 func (f *Refresher) refresh(ctx context.Context, d Demand, served []*Ticket) error {
 	var failures []error
-	for _, source := range f.sources {
+	var resting bool
+	for i, source := range f.sources {
 		// Invariant: the origin forks only for someone who waits, or for the operator.
 		if (source.isOrigin() && d.Motive == AheadOfNeed) || (!source.isOrigin() && d.OriginOnly) {
 			continue
@@ -31,8 +33,12 @@ func (f *Refresher) refresh(ctx context.Context, d Demand, served []*Ticket) err
 		if source.isOrigin() && !f.awaited(d, served) {
 			return errOvertaken
 		}
-		err := f.try(ctx, source, d)
-		if err == nil || ctx.Err() != nil {
+		if source.isOrigin() && f.Gate.rest(d.Motive) > 0 && f.fits(d) == nil {
+			resting = true
+			continue
+		}
+		err := f.try(ctx, source, Order{Demand: d, LastResort: i == len(f.sources)-1, Stalled: f.releaseOptional})
+		if err == nil || ctx.Err() != nil || errors.Is(err, backlog.ErrNoRoomBeside) {
 			return err
 		}
 		// The source may be sound, and the next one a new master in its worst minute.
@@ -41,20 +47,34 @@ func (f *Refresher) refresh(ctx context.Context, d Demand, served []*Ticket) err
 		}
 		failures = append(failures, fmt.Errorf("%s: %w", source.Name, err))
 	}
+	if resting {
+		return errResting
+	}
 	return errors.Join(failures...)
 }
 
+// fits goes by the last snapshot's size, the best guess at whether a fork would be in vain.
+func (f *Refresher) fits(d Demand) error {
+	size := f.Store.State().SnapshotSize
+	switch {
+	case d.Motive == Operator:
+		return nil
+	case d.optional():
+		return f.Store.FitsBeside(size)
+	}
+	return f.Store.Fits(size)
+}
+
 // try asks one source, and keeps the record of it.
-func (f *Refresher) try(ctx context.Context, source Source, d Demand) error {
+func (f *Refresher) try(ctx context.Context, source Source, d Order) error {
 	state := f.Store.State()
 	decision := status.Decision{
 		Side: status.SideUpstream, Peer: source.Name, Kind: status.KindRefresh, Reason: d.Motive.String(),
 		Detail: fmt.Sprintf("want a snapshot at %d or later; we hold %s and %s", d.AtLeast, journal.History(state.History), journal.Snapshot(state)),
 	}
 	f.Journal.Decide(decision, "at_least", d.AtLeast)
-	// The last size is the best guess at whether a fork would be in vain.
-	err := f.Store.Fits(state.SnapshotSize)
-	if err == nil || d.Motive == Operator {
+	err := f.fits(d.Demand)
+	if err == nil {
 		err = source.Fetch(ctx, d)
 	}
 	if f.Journal.Refreshed(source.Kind, err); err != nil && ctx.Err() == nil {

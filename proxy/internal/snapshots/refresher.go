@@ -11,6 +11,7 @@ import (
 
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/remote"
 	"github.com/psyncd/psyncd/proxy/internal/uplink"
 	"github.com/psyncd/psyncd/proxy/internal/wait"
 	"github.com/psyncd/psyncd/replstream"
@@ -40,6 +41,8 @@ type Store interface {
 	State() backlog.State
 	Fits(size int64) error
 	Receive(at replstream.Position, size int64) (*backlog.Incoming, error)
+	FitsBeside(size int64) error
+	ReceiveBeside(at replstream.Position, size int64) (*backlog.Incoming, error)
 	Full(stream bool) (*backlog.Reader, error)
 }
 
@@ -59,8 +62,9 @@ type Refresher struct {
 	cfg     Config
 	sources []Source
 	wake    wait.Bell
-	// damageSeen is only for Run's goroutine.
+	// Only Run's goroutine uses these. Until retryAt, nothing but the resting origin is left to try.
 	damageSeen int64
+	retryAt    time.Time
 
 	mu      sync.Mutex
 	tickets []*Ticket
@@ -73,6 +77,7 @@ func New(cfg Config, needs Needs, sources []Source) *Refresher {
 
 var (
 	errNewMaster = errors.New("the master has changed meanwhile")
+	errResting   = errors.New("the origin is resting after a fork")
 	// errOvertaken ends a refresh whose cause has changed. It is no failure: due decides anew.
 	errOvertaken = errors.New("the refresh was overtaken")
 )
@@ -121,12 +126,16 @@ func (f *Refresher) Run(ctx context.Context) {
 	if f.sparesOrigin() {
 		idle = aheadCheckEvery
 	}
-	for changes := f.Changed.Watch(); changes.Wait(ctx, idle, f.wake); {
+	for changes := f.Changed.Watch(); changes.Wait(ctx, f.untilNextLook(idle), f.wake); {
 		d, served, ok := f.due(time.Now(), f.Store.State())
 		if !ok {
 			continue
 		}
-		if err := f.refresh(ctx, d, served); !errors.Is(err, errOvertaken) {
+		switch err := f.refresh(ctx, d, served); {
+		case errors.Is(err, errResting):
+			f.awaitRest(d)
+		case !errors.Is(err, errOvertaken):
+			f.retryAt = time.Time{}
 			f.Gate.refreshed(d.Motive, err)
 			f.mu.Lock()
 			f.answer(func(t *Ticket) (bool, error) { return slices.Contains(served, t), err })
@@ -134,6 +143,31 @@ func (f *Refresher) Run(ctx context.Context) {
 		}
 		f.Changed.Fire()
 	}
+}
+
+func (f *Refresher) untilNextLook(idle time.Duration) time.Duration {
+	if left := time.Until(f.retryAt); left > 0 {
+		return min(idle, left)
+	}
+	return idle
+}
+
+// awaitRest leaves the tickets for the origin's next fork. The other sources get
+// a few more tries during a long rest.
+func (f *Refresher) awaitRest(d Demand) {
+	rest := f.Gate.rest(d.Motive)
+	if f.retryAt.IsZero() {
+		f.Journal.Log.Info().Stringer("for", rest.Round(time.Millisecond)).Stringer("reason", d.Motive).
+			Msg("the origin rests after a fork; all who ask meanwhile share the next")
+	}
+	f.retryAt = time.Now().Add(min(rest, max(rest/4, sourcePatience)))
+}
+
+// releaseOptional sends those who can do with the stored snapshot on their way.
+func (f *Refresher) releaseOptional() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.answer(func(t *Ticket) (bool, error) { return t.demand.optional(), remote.ErrStalled })
 }
 
 // awaited reports whether someone still waits for d, or for as weighty a refresh.

@@ -14,10 +14,10 @@ import (
 
 // Replica is the replica at addr as a source.
 func (f *Fetcher) Replica(addr string) Source {
-	return Source{Name: addr, Kind: "replica", Fetch: func(ctx context.Context, d Demand) error { return f.fromReplica(ctx, addr, d) }}
+	return Source{Name: addr, Kind: "replica", Fetch: func(ctx context.Context, d Order) error { return f.fromReplica(ctx, addr, d) }}
 }
 
-func (f *Fetcher) fromReplica(ctx context.Context, addr string, d Demand) error {
+func (f *Fetcher) fromReplica(ctx context.Context, addr string, d Order) error {
 	u, err := f.Dialer.Other(ctx, addr, new(wire.Traffic))
 	if err != nil {
 		return err

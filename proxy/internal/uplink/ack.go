@@ -1,11 +1,15 @@
 package uplink
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"sync/atomic"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/proxy/internal/remote"
 	"github.com/psyncd/psyncd/proxy/internal/wait"
 	"github.com/psyncd/psyncd/replstream"
@@ -44,48 +48,74 @@ func (l *Link) ReplicaAcked() {
 }
 
 func (l *Link) acknowledge(ctx context.Context, u *remote.Conn, start streamStart) error {
-	began := l.Store.Written()
+	began, period := l.Store.State().End, min(ackEvery, l.Dialer.Timeout/4)
+	var padded bool
 	for n := 0; ; n++ {
-		offset, err := l.ackOffset()
-		if err != nil {
+		late, err := l.awaitDisk(ctx, period)
+		state := l.Store.State()
+		// Only a new link can mend a store that has failed.
+		if err := cmp.Or(err, state.Failure); err != nil {
 			return err
 		}
-		started := !start.awaitsAck || l.Store.Written() > began
-		switch {
-		case !start.legacy:
-			l.acks.sent.Store(int64(offset))
-			err = u.Ack(offset, l.cfg.AckFsynced)
-		case !started:
+		offset, started := l.ackOffset(state), !start.awaitsAck || state.End > began
+		switch hung := state.Trouble != nil && !errors.Is(state.Trouble, backlog.ErrUnreadable); {
+		case start.legacy && started:
+		case start.legacy:
 			err = u.Ack(0, false) // Redis 2.6 would answer an ACK, but never awaits one
+		case hung && offset <= l.Acked():
+			// An ACK or a newline would pass for health. A space does not, yet it
+			// draws a reset if the upstream has closed a link that we are not reading.
+			padded, err = true, writeText(u, " ")
+		default:
+			if padded {
+				padded, err = false, writeText(u, "\n")
+			}
+			l.acks.sent.Store(int64(offset))
+			err = cmp.Or(err, u.Ack(offset, l.cfg.AckFsynced))
 		}
 		if err != nil {
 			return fmt.Errorf("sending ACK: %w", err)
 		}
-		interval := ackEvery
-		if !started && n < eagerAcks {
-			interval = eagerAckEvery
+		interval := period
+		switch {
+		case late:
+			interval = 0 // a GETACK may still be waiting for the disk
+		case !started && n < eagerAcks:
+			interval = min(eagerAckEvery, period)
 		}
-		if !wait.Pause(ctx, min(interval, l.Dialer.Timeout/4), l.acks.wake) {
+		if !wait.Pause(ctx, interval, l.acks.wake) {
 			return nil
 		}
 	}
 }
 
-// ackOffset is the offset that --ack lets us acknowledge.
-func (l *Link) ackOffset() (replstream.Offset, error) {
+func writeText(w io.Writer, text string) error {
+	_, err := io.WriteString(w, text)
+	return err
+}
+
+// awaitDisk gives the store some time to do what --ack promises. Late says that this was not enough.
+func (l *Link) awaitDisk(ctx context.Context, limit time.Duration) (late bool, err error) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
 	if l.cfg.AckFsynced {
-		if err := l.Store.Sync(); err != nil {
-			return 0, err
-		}
+		err = l.Store.SyncContext(ctx)
+	} else {
+		err = l.Store.Drain(ctx)
 	}
-	state := l.Store.State()
+	if err != nil && ctx.Err() != nil {
+		return true, nil
+	}
+	return false, err
+}
+
+// ackOffset is the offset that --ack lets us acknowledge.
+func (l *Link) ackOffset(state backlog.State) replstream.Offset {
 	switch {
-	case state.Failure != nil:
-		return 0, state.Failure // only a new link can mend the store
 	case l.cfg.AckFsynced:
-		return state.Synced, nil
+		return state.Synced
 	case l.cfg.AckReplicas > 0:
-		return min(l.Replicas.Acknowledged(l.cfg.AckReplicas), l.Store.Written()), nil
+		return min(l.Replicas.Acknowledged(l.cfg.AckReplicas), l.Store.Written())
 	}
-	return l.Store.Written(), nil
+	return l.Store.Written()
 }

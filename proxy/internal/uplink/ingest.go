@@ -14,24 +14,30 @@ import (
 // One read takes as much as stays in a core's cache, unless the disk budget is tiny.
 const leastIngest, mostIngest = 64 << 10, 512 << 10
 
+var errClosed = errors.New("the upstream closed the connection")
+
 // stream relays and acknowledges until the link fails.
 func (l *Link) stream(ctx context.Context, drop context.CancelCauseFunc, u *remote.Conn, start streamStart) error {
 	l.acks.reset()
 	var acker sync.WaitGroup
 	acker.Go(func() { drop(l.acknowledge(ctx, u, start)) })
-	err := l.ingest(u.R)
+	err := l.ingest(ctx, u.R)
 	drop(err)
 	acker.Wait()
 	return err
 }
 
 // ingest is the hot path: read, scan, relay. It allocates nothing per command.
-func (l *Link) ingest(r io.Reader) error {
+func (l *Link) ingest(ctx context.Context, r io.Reader) error {
 	state := l.Store.State()
 	scanner, buf := replstream.NewScanner(state.DB), make([]byte, min(max(state.Budget/16, leastIngest), mostIngest))
 	// The store has the stream up to stored; buf[:held] comes next, and is scanned.
 	stored, held := state.End, 0
 	for {
+		// Past the store's tail in memory, the origin is held back.
+		if err := l.Store.AwaitRoom(ctx, len(buf)); err != nil {
+			return err
+		}
 		n, readErr := r.Read(buf[held:])
 		l.Journal.StreamIn.Add(int64(n))
 		whole, scanErr := scanner.Scan(buf[held : held+n])
@@ -45,9 +51,9 @@ func (l *Link) ingest(r io.Reader) error {
 		}
 		switch {
 		case scanErr != nil:
-			return fmt.Errorf("after offset %d: %w", l.Store.Written(), scanErr)
+			return fmt.Errorf("after offset %d: %w", l.Store.State().End, scanErr)
 		case errors.Is(readErr, io.EOF):
-			return errors.New("the upstream closed the connection")
+			return errClosed
 		case readErr != nil:
 			return readErr
 		case held > len(buf)/2:

@@ -51,7 +51,7 @@ func TestIngestAllocatesNothingPerCommand(t *testing.T) {
 	stream := &loneCommands{replstream.AppendRequest(nil, "SET", "key", "value"), commands}
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	err = link.ingest(stream)
+	err = link.ingest(t.Context(), stream)
 	runtime.ReadMemStats(&after)
 	if got, want := int(store.Written()), commands*len(stream.command); got != want {
 		t.Fatalf("stored %d bytes of %d: %v", got, want, err)

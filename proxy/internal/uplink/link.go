@@ -51,7 +51,9 @@ type Store interface {
 	Append(p []byte, db int) error
 	AppendPart(p []byte) error
 	Flush() error
-	Sync() error
+	AwaitRoom(ctx context.Context, n int) error
+	Drain(ctx context.Context) error
+	SyncContext(ctx context.Context) error
 	Fork(at replstream.Position) error
 	Rewind(at replstream.Position) (abandoned string, err error)
 	Receive(at replstream.Position, size int64) (*backlog.Incoming, error)
@@ -73,7 +75,7 @@ type Replicas interface {
 // Gate gives leave for a full sync, and is told how each attempt went.
 type Gate interface {
 	AllowFullSync(upstream replstream.Info) error
-	FullSyncEnded(upstream replstream.Info, err error)
+	FullSyncEnded(upstream *remote.Conn, err error)
 	LinkEnded(a policy.Attempt, why error)
 	NewMaster()
 }
@@ -110,7 +112,9 @@ type Link struct {
 	accepted bool
 
 	// Only Run's goroutine uses what follows.
-	reconnect   policy.Backoff
+	redial redial
+	// stalls counts the full syncs in a row that were given up for lack of progress.
+	stalls      int
 	attempt     policy.Attempt
 	behindSince time.Time
 	noRewind    bool
@@ -126,8 +130,7 @@ func New(cfg Config, needs Needs) *Link {
 	return &Link{
 		Needs: needs, cfg: cfg, retry: wait.NewBell(), acks: acks{wake: wait.NewBell()},
 		chain: []string{cfg.NodeID}, warned: map[string]bool{},
-		state:     State{Name: status.LinkDown, Since: time.Now()},
-		reconnect: policy.Backoff{First: 50 * time.Millisecond, Longest: 2 * time.Second},
+		state: State{Name: status.LinkDown, Since: time.Now()},
 	}
 }
 

@@ -1,6 +1,7 @@
 package uplink
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"time"
@@ -23,7 +24,7 @@ type streamStart struct {
 }
 
 // negotiate sends PSYNC and brings the store to where the upstream's stream begins.
-func (l *Link) negotiate(u *remote.Conn) (streamStart, error) {
+func (l *Link) negotiate(ctx context.Context, u *remote.Conn) (streamStart, error) {
 	ours := l.Store.State()
 	plan := policy.Resume(ours.History, u.Info)
 	if err := l.holdAtOnce(u, ours, plan); err != nil {
@@ -34,7 +35,7 @@ func (l *Link) negotiate(u *remote.Conn) (streamStart, error) {
 			l.behindSince = time.Now()
 		}
 		if time.Since(l.behindSince) < l.Dialer.Timeout {
-			l.reconnect.Reset() // its backlog may be short, so look again soon
+			l.redial = redial{} // its backlog may be short, so look again soon
 			return streamStart{}, fmt.Errorf("it is a replica that has not reached our offset %d; waiting for it", plan.From.Offset)
 		}
 	}
@@ -46,8 +47,11 @@ func (l *Link) negotiate(u *remote.Conn) (streamStart, error) {
 			return streamStart{}, err
 		}
 	}
+	stopWatching := u.WatchSave(ctx, remote.Patience{LastResort: true, Stalls: l.stalls, Upstream: true})
+	defer stopWatching()
 	answer, err := u.Sync(plan.From)
 	if err != nil {
+		l.countStall(err)
 		return streamStart{}, err
 	}
 	decision := status.Decision{
@@ -55,9 +59,17 @@ func (l *Link) negotiate(u *remote.Conn) (streamStart, error) {
 		Detail: fmt.Sprintf("asked for %s; it answered %s; we hold %s", journal.Position(plan.From), journal.Position(answer.Position), journal.History(ours.History)),
 	}
 	if answer.Full {
-		return l.fullSync(u, ours, plan, answer, decision)
+		receiver := remote.Receiver{Open: l.Store.Receive, Journal: l.Journal, Begun: stopWatching}
+		return l.fullSync(u, receiver, ours, plan, answer, decision)
 	}
+	stopWatching()
 	return streamStart{}, l.resume(u, ours, plan, answer.ID, decision)
+}
+
+func (l *Link) countStall(err error) {
+	if errors.Is(err, remote.ErrStalled) {
+		l.stalls++
+	}
 }
 
 func (l *Link) resume(u *remote.Conn, ours backlog.State, plan policy.Plan, id replstream.ID, d status.Decision) (err error) {
@@ -86,7 +98,7 @@ func (l *Link) resume(u *remote.Conn, ours backlog.State, plan policy.Plan, id r
 	return err
 }
 
-func (l *Link) fullSync(u *remote.Conn, ours backlog.State, plan policy.Plan, answer replstream.Answer, d status.Decision) (streamStart, error) {
+func (l *Link) fullSync(u *remote.Conn, receiver remote.Receiver, ours backlog.State, plan policy.Plan, answer replstream.Answer, d status.Decision) (streamStart, error) {
 	if l.attempt.Forked = !u.IsPsyncd(); l.attempt.Forked {
 		l.Journal.OriginForks.Add(1)
 	}
@@ -101,8 +113,9 @@ func (l *Link) fullSync(u *remote.Conn, ours backlog.State, plan policy.Plan, an
 	l.attempt.Synced = answer.ID
 	l.update(func(state *State) { state.Name = status.LinkSyncing })
 
-	got, err := remote.Receiver{Open: l.Store.Receive, Journal: l.Journal}.Receive(u.R, answer.Position, u.Addr)
-	if l.Gate.FullSyncEnded(u.Info, err); err != nil {
+	got, err := receiver.Receive(u.R, answer.Position, u.Addr)
+	l.countStall(err)
+	if l.Gate.FullSyncEnded(u, err); err != nil {
 		return streamStart{}, err
 	}
 	defer got.Close()

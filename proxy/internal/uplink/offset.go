@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/psyncd/psyncd/proxy/internal/remote"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -22,7 +23,7 @@ func (l *Link) OriginOffset(ctx context.Context) (offset replstream.Offset, exac
 	if !state.Up() {
 		return 0, false, ErrDown
 	}
-	u, err := l.Dialer.Upstream(ctx, state.Addr, new(wire.Traffic))
+	u, err := l.Dialer.Upstream(ctx, state.Addr, remote.BusyTimeout, new(wire.Traffic))
 	if err != nil {
 		return 0, false, err
 	}

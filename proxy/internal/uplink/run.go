@@ -39,8 +39,7 @@ func (l *Link) Run(ctx context.Context) {
 }
 
 func (l *Link) forgetOldMaster() {
-	l.reconnect.Reset()
-	l.behindSince, l.noRewind = time.Time{}, false
+	l.redial, l.stalls, l.behindSince, l.noRewind = redial{}, 0, time.Time{}, false
 	l.Gate.NewMaster()
 	l.setChain(nil)
 }
@@ -53,11 +52,7 @@ func (l *Link) ended(ctx context.Context, addr string, err error) time.Duration 
 	if !errors.Is(err, errHeld) && !errors.Is(err, errResync) {
 		l.Gate.LinkEnded(l.attempt, err)
 	}
-	if l.attempt.Lasted() >= policy.StableAfter {
-		l.reconnect.Reset()
-	}
-	l.reconnect.Fail(now)
-	delay := l.reconnect.Left(now)
+	delay := l.redial.after(l.attempt, err)
 	l.update(func(state *State) { state.Name, state.Err = status.LinkDown, err })
 
 	quiet := ctx.Err() != nil || errors.Is(err, errLocating) || errors.Is(err, errMasterChanged)
@@ -90,7 +85,7 @@ func (l *Link) connect(ctx context.Context, addr string) (err error) {
 		return err
 	}
 	l.update(func(state *State) { state.Name, state.Addr = status.LinkConnecting, addr })
-	u, err := l.Dialer.Upstream(ctx, addr, &l.traffic)
+	u, err := l.Dialer.Upstream(ctx, addr, l.redial.patience(), &l.traffic)
 	if err != nil {
 		return err
 	}
@@ -103,7 +98,7 @@ func (l *Link) connect(ctx context.Context, addr string) (err error) {
 	if u.NoInfo != nil {
 		l.warnOnce(remote.NoInfoWarning)
 	}
-	start, err := l.negotiate(u)
+	start, err := l.negotiate(ctx, u)
 	if err != nil {
 		return err
 	}
@@ -113,6 +108,8 @@ func (l *Link) connect(ctx context.Context, addr string) (err error) {
 	l.update(func(state *State) {
 		*state = State{Name: status.LinkUp, Addr: addr, Legacy: start.legacy, Compressed: u.Zstd}
 	})
+	began := l.Store.State().End
+	defer func() { l.attempt.Streamed = l.Store.State().End > began }()
 	return l.stream(ctx, drop, u, start)
 }
 

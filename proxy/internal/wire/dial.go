@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -53,7 +54,14 @@ type Uplink struct {
 	traffic *Traffic
 	zstd    *zstd.Decoder
 	unwatch func() bool
+	// answerWithin, unless 0, replaces timeout, and keepalives do not extend it.
+	answerWithin time.Duration
+	lastRead     time.Time
+	abandoned    atomic.Pointer[error]
 }
+
+// ErrTimeout marks a connection that ended for its silence.
+var ErrTimeout = errors.New("timeout")
 
 const uplinkBuffer = 128 << 10
 
@@ -71,21 +79,46 @@ func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
 
 func (u *Uplink) read(p []byte) (int, error) {
 	// Moving the deadline for every small read would show in the delay.
-	if slack := u.timeout / 16; time.Since(u.armed) > slack {
+	if slack := u.timeout / 16; u.answerWithin == 0 && time.Since(u.armed) > slack {
 		u.armed = time.Now()
-		if err := u.conn.SetReadDeadline(u.armed.Add(u.timeout + slack)); err != nil {
-			return 0, err
-		}
+		_ = u.conn.SetReadDeadline(u.armed.Add(u.timeout + slack)) // if it is closed, the read says so
 	}
 	n, err := u.conn.Read(p)
 	if n > 0 {
+		u.lastRead = time.Now()
 		u.traffic.Bytes.Add(int64(n))
-		u.traffic.Last.Store(time.Now().UnixNano())
+		u.traffic.Last.Store(u.lastRead.UnixNano())
+		if u.answerWithin > 0 && len(bytes.TrimLeft(p[:n], "\r\n")) > 0 {
+			u.AwaitAnswers(u.answerWithin)
+		}
 	}
-	if err != nil && errors.Is(err, os.ErrDeadlineExceeded) {
-		err = fmt.Errorf("timeout: nothing received for %s", u.timeout)
+	switch {
+	case err == nil:
+	case u.abandoned.Load() != nil:
+		err = *u.abandoned.Load()
+	case errors.Is(err, os.ErrDeadlineExceeded) && u.answerWithin > 0:
+		err = fmt.Errorf("%w: no answer for %s", ErrTimeout, u.answerWithin)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		err = fmt.Errorf("%w: nothing received for %s", ErrTimeout, u.timeout)
 	}
 	return n, err
+}
+
+// AwaitAnswers has reads fail once nothing but keepalives has come for d. With 0,
+// the Uplink goes back to failing on silence alone.
+func (u *Uplink) AwaitAnswers(d time.Duration) {
+	if u.answerWithin, u.armed = d, (time.Time{}); d > 0 {
+		_ = u.conn.SetReadDeadline(time.Now().Add(d)) // as in read
+	}
+}
+
+// LastRead is when bytes last came. It is for the goroutine that reads.
+func (u *Uplink) LastRead() time.Time { return u.lastRead }
+
+// Abandon has reads fail with why. Any goroutine may call it.
+func (u *Uplink) Abandon(why error) {
+	u.abandoned.Store(&why)
+	Abort(u.conn)
 }
 
 // Write may run beside reads.
