@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/psyncd/psyncd/proxy/internal/remote"
+	"github.com/psyncd/psyncd/proxy/internal/uplink"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 )
 
@@ -44,6 +45,9 @@ func Check(ctx context.Context, cfg Config) (Checked, error) {
 		checked.Role = "replica"
 	default:
 		checked.Role = "master"
+	}
+	if cfg.Ack.Replicas > 0 && u.Info.Cluster && u.Info.Valkey != "" {
+		checked.Warnings = append(checked.Warnings, uplink.AckBlocksResharding)
 	}
 	if legacy {
 		checked.Warnings = append(checked.Warnings, remote.LegacyWarning)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/auth"
+	"github.com/psyncd/psyncd/proxy/internal/uplink"
 )
 
 // Config is what a Server needs to run. Zero values pick the defaults.
@@ -69,6 +70,9 @@ type Locator interface {
 	// Master returns its HOST:PORT.
 	Master(ctx context.Context) (string, error)
 }
+
+// ShardLocator is what a Locator may also be, to keep its Cluster shard over restarts.
+type ShardLocator = uplink.ShardLocator
 
 // Ack says what an ACK to the upstream promises. The zero Ack is "written".
 type Ack struct {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/localsnap"
+	"github.com/psyncd/psyncd/proxy/internal/barrier"
 	"github.com/psyncd/psyncd/proxy/internal/downlink"
 	"github.com/psyncd/psyncd/proxy/internal/fanout"
 	"github.com/psyncd/psyncd/proxy/internal/remote"
@@ -21,6 +22,7 @@ const nodeIDLength = 16
 // relay is the parts that belong to one origin.
 type relay struct {
 	store     *backlog.Store
+	barriers  *barrier.Index
 	target    *uplink.Target
 	link      *uplink.Link
 	fetcher   *snapshots.Fetcher
@@ -41,20 +43,21 @@ func (s *Server) openRelay() (*relay, error) {
 	r := &relay{store: store, roster: new(downlink.Roster), target: uplink.NewTarget(cfg.Upstream, cfg.Locator, store, cfg.Log)}
 	changed, hub, gate := new(wait.Signal), &fanout.Hub{Write: wire.WriteNow}, snapshots.NewGate(store.Fits)
 	dialer := newDialer(cfg, s.access.Load)
-	dialer.OldestVersion = r.roster.OldestVersion
+	r.barriers = barrier.New(store, cfg.Log)
 
 	r.link = uplink.New(uplink.Config{
 		NodeID: s.runID[:nodeIDLength], AckFsynced: cfg.Ack.Fsynced, AckReplicas: cfg.Ack.Replicas, HoldEmptyOrigin: cfg.HoldEmptyOrigin,
 	}, uplink.Needs{
 		Store: store, Publisher: hub, Replicas: r.roster, Gate: gate, Target: r.target, Dialer: dialer, Journal: s.journal, Changed: changed,
+		Barriers: r.barriers,
 	})
 
-	needs := snapshots.Needs{Store: store, Link: r.link, Gate: gate, Journal: s.journal, Changed: changed}
-	r.fetcher = &snapshots.Fetcher{Needs: needs, Dialer: dialer}
+	needs := snapshots.Needs{Store: store, Link: r.link, Gate: gate, Barriers: r.barriers, Journal: s.journal, Changed: changed}
+	r.fetcher = &snapshots.Fetcher{Needs: needs, Dialer: dialer, Feeds: r.roster.Feeds}
 	r.refresher = snapshots.New(snapshots.Config{MaxReplay: cfg.maxReplay, RestoreWindow: cfg.RestoreWindow}, needs, r.sources(cfg))
 
 	r.downlink = downlink.New(downlink.Config{MaxReplay: cfg.maxReplay, Timeout: cfg.ReplTimeout}, downlink.Needs{
-		Store: store, Link: r.link, Snapshots: r.refresher, Roster: r.roster, Hub: hub,
+		Store: store, Link: r.link, Snapshots: r.refresher, Roster: r.roster, Hub: hub, Barriers: r.barriers,
 		Pacer: s.pacer, Yielder: s.yielder, Journal: s.journal, Changed: changed,
 	})
 
@@ -92,7 +95,7 @@ func newDialer(cfg Config, access func() *Access) *remote.Dialer {
 
 // start runs the parts as jobs that end with ctx.
 func (r *relay) start(ctx context.Context, jobs *sync.WaitGroup) {
-	for _, run := range []func(context.Context){r.target.Run, r.link.Run, r.refresher.Run, r.downlink.Run} {
+	for _, run := range []func(context.Context){r.target.Run, r.target.KeepShard, r.barriers.Run, r.link.Run, r.refresher.Run, r.downlink.Run} {
 		jobs.Go(func() { run(ctx) })
 	}
 }

@@ -42,7 +42,7 @@ func (s reporter) Position() status.Status {
 		Version: s.cfg.Version, RunID: s.runID, Started: s.started, Now: time.Now(), Ready: state.ID != "",
 		Upstream: status.Upstream{
 			Configured: s.cfg.Upstream, Addr: link.Addr, State: link.Name, Since: link.Since, LastError: errorText(link.Err),
-			Acked: int64(r.link.Acked()), Compressed: link.Compressed, Tier: len(r.link.Chain()),
+			Acked: int64(r.link.Acked()), Compressed: link.Compressed, Tier: len(r.link.Chain()), Slots: r.target.Slots(),
 		},
 		Backlog: backlogStatus(state),
 		Disk: status.Disk{

@@ -18,6 +18,7 @@ const SizeField = "psyncd_snapshot_bytes"
 type Info struct {
 	// Server is the product and its version; Valkey is the version if it is Valkey.
 	Server, Valkey string
+	Cluster        bool
 	Replica        bool
 	ReadOnly       bool
 	LinkUp         bool
@@ -67,6 +68,7 @@ func parseInfo(text string) Info {
 	}
 	info := Info{
 		Valkey:   fields["valkey_version"],
+		Cluster:  fields["cluster_enabled"] == "1",
 		Replica:  fields["role"] == "slave",
 		ReadOnly: fields["slave_read_only"] == "1",
 		LinkUp:   fields["master_link_status"] == "up",

@@ -30,6 +30,8 @@ type Greeting struct {
 	IP   string
 	// Zstd offers compression, which only a psyncd takes up.
 	Zstd bool
+	// Barriers asks a psyncd for the commands that only Cluster nodes run, too.
+	Barriers bool
 	// PSYNCCommand replaces the name PSYNC. It is a secret.
 	PSYNCCommand string
 }
@@ -69,6 +71,9 @@ func Greet(r *bufio.Reader, w io.Writer, g Greeting) (*Master, error) {
 		requests = append(requests, []string{"REPLCONF", "ip-address", g.IP})
 	}
 	capa := []string{"REPLCONF", "capa", "eof", "capa", "psync2", "capa", capaPsyncd}
+	if g.Barriers {
+		capa = append(capa, "capa", capaBarriers)
+	}
 	if g.Zstd {
 		capa = append(capa, "capa", capaZstd)
 	}

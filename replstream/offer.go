@@ -10,8 +10,9 @@ import (
 // The extensions between two psyncd. Stock servers ignore a capa that they do
 // not know, and the options are sent only after the upstream has named itself.
 const (
-	capaPsyncd = "psyncd"
-	capaZstd   = "psyncd-zstd"
+	capaPsyncd   = "psyncd"
+	capaZstd     = "psyncd-zstd"
+	capaBarriers = "psyncd-barriers"
 
 	optionInfo       = "psyncd-info"
 	optionAtLeast    = "psyncd-snapshot-min"
@@ -34,6 +35,8 @@ type Offer struct {
 	// Psyncd and Zstd are the capabilities of a psyncd. WantsInfo is its request
 	// for our history, which the master answers in place of +OK and then clears.
 	Psyncd, Zstd, WantsInfo bool
+	// Barriers says that it stops its own replicas before a command that only Cluster nodes run.
+	Barriers bool
 	// Want is set when a psyncd refreshes its snapshot.
 	Want *Want
 }
@@ -79,6 +82,7 @@ func (o *Offer) set(option, value string) error {
 		// and the replica falls back to one channel.
 		o.PSYNC2 = o.PSYNC2 || strings.EqualFold(value, "psync2")
 		o.Psyncd = o.Psyncd || value == capaPsyncd
+		o.Barriers = o.Barriers || value == capaBarriers
 		o.Zstd = o.Zstd || value == capaZstd
 	case "rdb-only":
 		if value != "0" && value != "1" {

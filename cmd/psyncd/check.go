@@ -101,6 +101,7 @@ func checkUpstream(ctx context.Context, w *wiring) error {
 	// The upstream itself can be used, whatever follows.
 	fmt.Printf("upstream: ok%s\n", &facts)
 	printWarnings(checked.Warnings)
+	printShards(w)
 	return nil
 }
 

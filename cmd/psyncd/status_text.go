@@ -68,6 +68,9 @@ func (t statusText) upstream() {
 	if u.State != status.LinkUp && u.LastError != "" {
 		t.row("", u.LastError)
 	}
+	if u.Slots != "" {
+		t.row("slots", u.Slots)
+	}
 	for _, in := range t.Incoming {
 		t.row("receiving", "a snapshot from "+in.Peer+": "+transferText(in))
 	}

@@ -51,6 +51,7 @@ func newWiring(flags config.Flags, moreEnv ...string) (*wiring, error) {
 		Addrs:      cfg.Upstream.Addrs,
 		MasterName: cfg.Upstream.MasterName,
 		Slot:       cfg.Upstream.Slot,
+		Shard:      cfg.Upstream.Shard,
 		TLS:        func() *tls.Config { return w.current.Load().UpstreamTLS },
 		Credentials: func() (user, password string) {
 			access := w.current.Load()

@@ -56,6 +56,8 @@ type Upstream struct {
 	Acked      int64     `json:"acked_offset"`
 	Compressed bool      `json:"compressed"`
 	Tier       int       `json:"tier"` // 1 directly below a stock server
+	// Slots are the ranges of a Cluster shard, such as 0-99,200, or "none".
+	Slots string `json:"slots,omitempty"`
 }
 
 // Backlog is the stream that is held: the bytes in (Start, End].

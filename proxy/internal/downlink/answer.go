@@ -31,25 +31,24 @@ func (r *replica) serveReplica(w *waiter, ask policy.Ask) error {
 	for {
 		state, link := r.d.Store.State(), r.d.Link.State()
 		ask.Waited = time.Since(r.since)
-		action, reason := policy.Answer(ask, policy.Holding{
+		action, reason, waitsFor := w.answer(ask, policy.Holding{
 			History: state.History, Snapshot: state.Snapshot, MaxReplay: r.d.cfg.MaxReplay(state),
 			LinkUp: link.Up(), LinkFor: time.Since(link.Since), Patience: r.d.cfg.Timeout / 4,
 		})
 		detail := func() string {
 			return fmt.Sprintf("it asked for %s; we hold %s and %s", journal.Position(ask.From), journal.History(state.History), journal.Snapshot(state))
 		}
-		waitsFor := "the stream"
 		// Where the store has moved on since State, the next round decides anew.
 		switch action {
 		case policy.Continue:
-			if reader, err := r.d.Store.Resume(ask.From); err == nil {
+			if reader, err := r.d.Store.Resume(ask.From); err == nil && w.mayStart(reader) {
 				w.close()
 				r.decide(status.KindPartial, reason, detail(), "replid", reader.ID, "offset", ask.From.Offset, "behind_bytes", state.End-ask.From.Offset)
 				return r.feed(reader, r.Offer.ContinueLine(reader.ID), nil)
 			}
 		case policy.Full:
 			waitsFor = "a transfer slot"
-			if reader := w.openFull(true); reader != nil {
+			if reader := w.openFull(true); reader != nil && w.mayStart(reader) {
 				if w.refreshErr != nil {
 					return r.sendFull(w, reader, status.KindFull, reason, fmt.Sprintf("%s; no refresh: %v", detail(), w.refreshErr))
 				}
@@ -86,9 +85,9 @@ func (r *replica) serveBackup(w *waiter) error {
 	for tries := 0; err == nil; {
 		snapshot, waitsFor := r.d.Store.State().Snapshot, "a refresh"
 		switch {
-		case stored && snapshot != nil && snapshot.Offset >= d.AtLeast:
+		case w.suitsBackup(snapshot, &d) && stored:
 			waitsFor = "a transfer slot"
-			if reader := w.openFull(!r.Offer.SnapshotOnly); reader != nil && reader.Snapshot.Offset >= d.AtLeast {
+			if reader := w.openFull(!r.Offer.SnapshotOnly); reader != nil && w.suitsBackup(reader.Snapshot, &d) {
 				return r.sendFull(w, reader, status.KindBackup, d.Motive.String(), detail())
 			} else if reader != nil {
 				reader.Close()
@@ -99,7 +98,7 @@ func (r *replica) serveBackup(w *waiter) error {
 		case tries == 2:
 			err = errors.New("no source gave one that is new enough")
 			continue
-		case w.demand(d):
+		case w.demandReadable(d):
 			tries, stored, err = tries+1, true, w.refreshErr
 			continue
 		}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/barrier"
 	"github.com/psyncd/psyncd/proxy/internal/fanout"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/snapshots"
@@ -36,6 +37,7 @@ type Needs struct {
 	Link      Link
 	Snapshots Snapshots
 	Roster    *Roster
+	Barriers  *barrier.Index
 	Hub       *fanout.Hub
 	// Pacer and Yielder belong to the process, not to one origin.
 	Pacer   *Pacer
@@ -71,7 +73,8 @@ type Snapshots interface {
 // Downlink serves the replicas of one origin.
 type Downlink struct {
 	Needs
-	cfg Config
+	cfg   Config
+	loads loads
 }
 
 // New returns a Downlink. Run must go on beside Serve.
@@ -118,10 +121,11 @@ func (d *Downlink) Serve(ctx context.Context, request Request) {
 		err = cause // the error is only that of the closed socket
 	}
 	remove()
+	d.loads.ended(r, err)
 	if err != nil {
 		r.report(err)
 	}
-	if err == nil || errors.Is(err, backlog.ErrNewID) {
+	if err == nil || errors.Is(err, backlog.ErrNewID) || errors.Is(err, errBarrier) {
 		// What was sent is good, and a reset could still discard it.
 		wire.CloseWrite(r.Conn)
 		wait.Pause(r.ctx, d.cfg.Timeout, nil)

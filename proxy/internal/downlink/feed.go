@@ -137,7 +137,7 @@ func (r *replica) sendStream(reader *backlog.Reader) (err error) {
 	tap := fanout.NewTap(reader)
 	park := func(socket int) { r.d.Hub.Park(tap, socket, r.ctx.Done()) }
 	lag := func() int64 { return int64(r.d.Store.State().End - reader.Offset()) }
-	r.ungranted = max(lag()-nearlyLive, 0)
+	r.ungranted, r.streaming = max(lag()-nearlyLive, 0), true
 	for caughtUp := false; r.ctx.Err() == nil; {
 		var n int
 		if r.ungranted > 0 {
@@ -215,6 +215,10 @@ func (r *replica) awaitDisk() error {
 
 // send passes on up to most bytes, and makes way for live traffic after each whole chunk.
 func (r *replica) send(reader *backlog.Reader, most, chunk int) (int, error) {
+	most, err := r.room(reader, most)
+	if err != nil {
+		return 0, err
+	}
 	n, err := r.out.Send(reader, most)
 	for n == 0 && errors.Is(err, backlog.ErrUnreadable) {
 		if err = r.awaitDisk(); err == nil {

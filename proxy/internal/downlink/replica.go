@@ -13,6 +13,7 @@ import (
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/policy"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -29,6 +30,7 @@ type replica struct {
 	endOnArrival replstream.Offset
 	burst        int   // bytes sent since it last parked or yielded
 	ungranted    int64 // bytes of its snapshot or first lag that the Pacer has yet to grant
+	streaming    bool  // it is past its snapshot
 	// watch is only for the goroutine of Run.
 	watch progress
 	// ctx ends, with the reason, when the replica goes or is dropped.
@@ -126,7 +128,7 @@ func dropReason(err error) string {
 	for reason, cause := range map[string]error{
 		"disk_budget": backlog.ErrEvicted, "new_id": backlog.ErrNewID, "rewound": backlog.ErrRewound,
 		"history_replaced": backlog.ErrReplaced, "disk_failure": backlog.ErrLostTail,
-		"timeout": errReplicaTimeout, "chain_changed": errChainChanged, "protocol": replstream.ErrProtocol,
+		policy.ClusterCommand: errBarrier, "timeout": errReplicaTimeout, "chain_changed": errChainChanged, "protocol": replstream.ErrProtocol,
 	} {
 		if errors.Is(err, cause) {
 			return reason

@@ -47,14 +47,6 @@ func (ro *Roster) Status(end replstream.Offset) []status.Replica {
 	return list
 }
 
-// OldestVersion is the oldest among version and those that Valkey replicas have announced.
-func (ro *Roster) OldestVersion(version string) string {
-	for _, r := range ro.all() {
-		version = replstream.OlderVersion(version, r.Offer.Version)
-	}
-	return version
-}
-
 // ChainChanged has every psyncd among the replicas reconnect.
 func (ro *Roster) ChainChanged() {
 	for _, r := range ro.all() {

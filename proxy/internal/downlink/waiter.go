@@ -21,6 +21,11 @@ type waiter struct {
 	motive     snapshots.Motive
 	refreshErr error
 	slot       *slot
+
+	// older says that the ticket is for an older format, and noOlder that there is none to be had.
+	older, noOlder bool
+	// vetted is the snapshot that the replica was found able to take.
+	vetted *backlog.Snapshot
 }
 
 const newlineEvery = time.Second
@@ -31,12 +36,12 @@ func newWaiter(r *replica) *waiter {
 
 // demand files d unless it is filed, and reports whether it has been answered.
 func (w *waiter) demand(d snapshots.Demand) (answered bool) {
-	if w.motive != d.Motive {
+	if w.motive != d.Motive || w.older != d.Older {
 		w.withdraw()
 	}
 	w.freeSlot()
 	if w.ticket == nil {
-		w.ticket, w.motive = w.r.d.Snapshots.Ask(d), d.Motive
+		w.ticket, w.motive, w.older = w.r.d.Snapshots.Ask(d), d.Motive, d.Older
 	}
 	select {
 	case <-w.ticket.Done:

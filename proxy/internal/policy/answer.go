@@ -36,6 +36,8 @@ const (
 	PastFork   = "past_fork"
 	Ahead      = "ahead"
 	NoHistory  = "no_history"
+	// ClusterCommand says that a command follows its position that only Cluster nodes run.
+	ClusterCommand = "cluster_command"
 )
 
 // Ask is a replica's PSYNC or SYNC.

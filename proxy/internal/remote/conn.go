@@ -4,6 +4,7 @@
 package remote
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -47,8 +48,6 @@ type Dialer struct {
 	Zstd bool
 	// Timeout is the silence that ends a connection.
 	Timeout time.Duration
-	// OldestVersion returns the Valkey version to announce to an upstream of that version.
-	OldestVersion func(string) string
 	// Dial is wire.Dial, except in tests.
 	Dial func(ctx context.Context, addr string, config *tls.Config, timeout time.Duration) (net.Conn, error)
 }
@@ -61,6 +60,8 @@ type Conn struct {
 	// Info is zero if the server refused to give it, and NoInfo then says how.
 	Info   replstream.Info
 	NoInfo error
+	// Version, if set, is the Valkey version that Sync announces in place of the server's own.
+	Version string
 
 	dialer   *Dialer
 	patience time.Duration
@@ -91,7 +92,7 @@ func (d *Dialer) connect(ctx context.Context, login Login, addr string, patience
 	c.AwaitAnswers(c.patience)
 	c.Master, err = replstream.Greet(c.R, c.Uplink, replstream.Greeting{
 		Username: login.Username, Password: login.Password, PSYNCCommand: login.PSYNCCommand,
-		Port: d.Port, IP: d.IP, Zstd: d.Zstd,
+		Port: d.Port, IP: d.IP, Zstd: d.Zstd, Barriers: true,
 	})
 	if err == nil {
 		err = c.ReadInfo()
@@ -124,11 +125,18 @@ func (c *Conn) ReadInfo() (err error) {
 	return err
 }
 
+// anyVersion is for a server that does not tell its own: psyncd stores every format.
+const anyVersion = "255.255.255"
+
 // Sync sends PSYNC and sets up for what follows the reply.
 func (c *Conn) Sync(from replstream.Position) (replstream.Answer, error) {
 	// Newer Valkey writes the RDB version of the replica that asks.
-	if c.Info.Valkey != "" {
-		if err := c.AnnounceVersion(c.dialer.OldestVersion(c.Info.Valkey)); err != nil {
+	version := cmp.Or(c.Version, c.Info.Valkey)
+	if version == "" && c.NoInfo != nil {
+		version = anyVersion
+	}
+	if version != "" {
+		if err := c.AnnounceVersion(version); err != nil {
 			return replstream.Answer{}, err
 		}
 	}

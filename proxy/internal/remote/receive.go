@@ -19,6 +19,8 @@ type Receiver struct {
 	// Open is the store's way to begin one.
 	Open    func(at replstream.Position, size int64) (*backlog.Incoming, error)
 	Journal *journal.Journal
+	// RefuseImport gives up on a snapshot that was taken during a slot import.
+	RefuseImport bool
 	// Begun, if set, is called when the snapshot's first line has come.
 	Begun func()
 }
@@ -42,6 +44,7 @@ func (rc Receiver) Receive(r *bufio.Reader, at replstream.Position, peer string)
 	if t.Total = rdb.Size; rc.Begun != nil {
 		rc.Begun()
 	}
+	rdb.RefuseImport = rc.RefuseImport
 	incoming, err := rc.Open(at, rdb.Size)
 	if err != nil {
 		return nil, err

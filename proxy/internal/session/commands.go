@@ -64,6 +64,8 @@ func lookup(name string) (cmd command, known bool) {
 		return command{run: (*Session).config, least: 1, most: -1, needs: auth.Admin}, true
 	case "replicaof", "slaveof":
 		return command{run: (*Session).replicaOf, least: 2, most: 2, needs: auth.Admin}, true
+	case "failover":
+		return command{run: (*Session).failover, most: -1, needs: auth.Admin}, true
 	case "psyncd":
 		return command{run: (*Session).psyncd, least: 1, most: 1, needs: auth.Admin}, true
 	}

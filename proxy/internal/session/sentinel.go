@@ -91,6 +91,15 @@ func (c *Session) config(args []string) {
 	c.OK() // REPLICAOF has already been saved in the store
 }
 
+// failover answers as a stock replica does. Valkey's Sentinel begins its transaction with FAILOVER ABORT.
+func (c *Session) failover(args []string) {
+	if len(args) == 1 && strings.EqualFold(args[0], "abort") {
+		c.Fail("ERR No failover in progress.")
+		return
+	}
+	c.Fail("ERR FAILOVER is not valid when server is a replica.")
+}
+
 const (
 	helloChannel = "__sentinel__:hello"
 	// helloQueue is how many hellos wait for a slow subscriber. They repeat, so more may be lost.

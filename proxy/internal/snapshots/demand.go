@@ -30,6 +30,8 @@ type Demand struct {
 	// Refusable says that the asker is better off with an error than with a long
 	// wait. A child, for one, runs no other refresh meanwhile.
 	Refusable bool
+	// Older asks for the format that servers before Valkey 9 read.
+	Older bool
 }
 
 // fresh says that only a refresh that begins after the demand will do.

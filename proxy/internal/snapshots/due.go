@@ -19,6 +19,7 @@ func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, serv
 		f.Gate.used(false)
 	}
 	f.damageSeen = state.DamagedFiles
+	f.forgiveImport()
 	gate := f.Gate.standing(now, f.Link.State().Up())
 	blocked := cmp.Or(f.blocked(state), gate.backingOff)
 
@@ -36,7 +37,7 @@ func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, serv
 			d.ID, d.AtLeast = state.ID, min(d.AtLeast, state.End)
 		}
 		switch {
-		case !d.fresh() && state.Snapshot != nil && state.Snapshot.Offset >= d.AtLeast:
+		case !d.fresh() && state.Snapshot != nil && state.Snapshot.Offset >= d.AtLeast && d.readable(state.Snapshot):
 			return true, nil
 		case d.Motive == LongReplay && gate.sinceLast < preferAtMostEvery:
 			return true, errRanRecently
@@ -46,13 +47,16 @@ func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, serv
 		return blocked != nil && (d.Refusable || d.Motive == LongReplay), blocked
 	})
 	for _, t := range f.tickets {
-		if d := t.demand; d.Motive == Operator || (blocked == nil && !resting && (d.Motive != NoSnapshot || !gate.wasteful)) {
+		if d := t.demand; d.Motive == Operator || (!d.Older && blocked == nil && !resting && (d.Motive != NoSnapshot || !gate.wasteful)) {
 			merged = Demand{
 				Motive: max(merged.Motive, d.Motive), AtLeast: max(merged.AtLeast, d.AtLeast), ID: state.ID,
 				OriginOnly: merged.OriginOnly || d.OriginOnly,
 			}
 			served = append(served, t)
 		}
+	}
+	if len(served) == 0 && blocked == nil && !resting && !gate.wasteful {
+		merged, served = f.dueOlder(now, state)
 	}
 	if ok = len(served) > 0; !ok && blocked == nil && !resting {
 		merged, ok = f.unasked(now, state, gate)

@@ -20,6 +20,8 @@ const sourcePatience = 5 * time.Second
 type Fetcher struct {
 	Needs
 	Dialer *remote.Dialer
+	// Feeds reports whether the replica at an address takes our stream.
+	Feeds func(addr string) bool
 	// Traffic counts what refreshes have received from the upstream.
 	Traffic wire.Traffic
 
@@ -42,6 +44,9 @@ func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Or
 	if save == f.stuck && save.progress != "" && !d.LastResort {
 		return fmt.Errorf("%w since it was last asked", remote.ErrStalled)
 	}
+	if err := d.askFormat(u); err != nil {
+		return err
+	}
 	// A psyncd that is only a source must not refresh for us: that could fork the
 	// origin unasked, or wait for us in turn.
 	want := &replstream.Want{AtLeast: d.AtLeast, Optional: d.Motive <= LongReplay, Stored: source != remote.Origin}
@@ -63,7 +68,10 @@ func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Or
 	}
 	defer got.Close()
 	u.Close() // before Redis 6.2 the source buffers a stream for us until we go
-	if old := f.Store.State().Snapshot; old != nil && old.Version != got.Info.Version {
+	if !d.readable(&got.Info) {
+		return ErrNoOlder
+	}
+	if old := f.Store.State().Snapshot; old != nil && !negotiated(old.Version, got.Info.Version) && old.Version != got.Info.Version {
 		f.Journal.Log.Warn().Str("source", source).Str("was", old.Version).Str("now", got.Info.Version).
 			Msg("the snapshot's RDB version has changed; replicas older than its source cannot load it")
 	}
@@ -90,9 +98,9 @@ func (f *Fetcher) transfer(ctx context.Context, u *remote.Conn, source string, d
 
 func (f *Fetcher) receiver(d Order, begun func()) remote.Receiver {
 	if d.optional() {
-		return remote.Receiver{Open: f.Store.ReceiveBeside, Journal: f.Journal, Begun: begun}
+		return remote.Receiver{Open: f.Store.ReceiveBeside, Journal: f.Journal, Begun: begun, RefuseImport: true}
 	}
-	return remote.Receiver{Open: f.Store.Receive, Journal: f.Journal, Begun: begun}
+	return remote.Receiver{Open: f.Store.Receive, Journal: f.Journal, Begun: begun, RefuseImport: true}
 }
 
 // keep adds a snapshot to the store once the stream has reached it.

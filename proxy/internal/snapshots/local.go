@@ -34,10 +34,18 @@ func (f *Fetcher) fromLocal(ctx context.Context, opts localsnap.Options, d Order
 	if at.Offset < old.Offset {
 		return backlog.ErrNotHeld
 	}
+	if err := f.checkReplay(ctx, old); err != nil {
+		return err
+	}
+	version := old.Version
+	if !d.readable(old) {
+		version = sharedFormat
+	}
 	var got *remote.Snapshot
 	err = localsnap.Compact(ctx, opts,
 		localsnap.Feed{
-			From: replstream.Position{ID: r.ID, Offset: old.Offset}, To: at.Offset, SnapshotSize: old.Size, Version: old.Version, DB: old.DB,
+			From: replstream.Position{ID: r.ID, Offset: old.Offset}, To: at.Offset, SnapshotSize: old.Size, DB: old.DB,
+			Version: version, OrNewer: !d.Older,
 			Snapshot: io.LimitReader(r, old.Size), Stream: io.LimitReader(r, int64(at.Offset-old.Offset)),
 		},
 		func(rdb *bufio.Reader) (err error) {
@@ -50,7 +58,9 @@ func (f *Fetcher) fromLocal(ctx context.Context, opts localsnap.Options, d Order
 	switch {
 	case err != nil:
 		return err
-	case got.Info.Version != old.Version:
+	case !d.readable(&got.Info):
+		return ErrNoOlder
+	case got.Info.Version != old.Version && !negotiated(old.Version, got.Info.Version):
 		return fmt.Errorf("the local server writes RDB version %s, the origin %s; set --local-server to the origin's version", got.Info.Version, old.Version)
 	}
 	got.Info.Taken = taken

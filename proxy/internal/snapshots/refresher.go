@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/proxy/internal/barrier"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/remote"
 	"github.com/psyncd/psyncd/proxy/internal/uplink"
@@ -28,10 +29,11 @@ type Config struct {
 
 // Needs is what a Refresher and its sources work with.
 type Needs struct {
-	Store   Store
-	Link    Link
-	Gate    *Gate
-	Journal *journal.Journal
+	Store    Store
+	Link     Link
+	Gate     *Gate
+	Barriers *barrier.Index
+	Journal  *journal.Journal
 	// Changed is fired when the link's state, the history or the snapshot has changed.
 	Changed *wait.Signal
 }
@@ -64,6 +66,7 @@ type Refresher struct {
 	wake    wait.Bell
 	// Only Run's goroutine uses these. Until retryAt, nothing but the resting origin is left to try.
 	damageSeen int64
+	older      olderRefreshes
 	retryAt    time.Time
 
 	mu      sync.Mutex
@@ -136,7 +139,7 @@ func (f *Refresher) Run(ctx context.Context) {
 			f.awaitRest(d)
 		case !errors.Is(err, errOvertaken):
 			f.retryAt = time.Time{}
-			f.Gate.refreshed(d.Motive, err)
+			f.refreshed(d, err)
 			f.mu.Lock()
 			f.answer(func(t *Ticket) (bool, error) { return slices.Contains(served, t), err })
 			f.mu.Unlock()

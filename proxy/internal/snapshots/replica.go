@@ -23,6 +23,9 @@ func (f *Fetcher) fromReplica(ctx context.Context, addr string, d Order) error {
 		return err
 	}
 	defer u.Close()
+	if err := f.checkStandalone(ctx, u); err != nil {
+		return err
+	}
 	for deadline := time.Now().Add(sourcePatience); ; {
 		switch {
 		case u.NoInfo != nil:

@@ -29,6 +29,7 @@ func (l *Link) stream(ctx context.Context, drop context.CancelCauseFunc, u *remo
 
 // ingest is the hot path: read, scan, relay. It allocates nothing per command.
 func (l *Link) ingest(ctx context.Context, r io.Reader) error {
+	l.Barriers.Begin()
 	state := l.Store.State()
 	scanner, buf := replstream.NewScanner(state.DB), make([]byte, min(max(state.Budget/16, leastIngest), mostIngest))
 	// The store has the stream up to stored; buf[:held] comes next, and is scanned.
@@ -66,10 +67,12 @@ func (l *Link) ingest(ctx context.Context, r io.Reader) error {
 }
 
 // relay is the only way for whole units to reach the store and the replicas, and
-// its order matters. Append comes first, so that a replica that Publish wakes
+// its order matters. A barrier is known before any replica can read it.
+// Append comes next, so that a replica that Publish wakes
 // finds the bytes. A GETACK is owed before Publish, since a replica may answer it
 // at once. Flush comes last, so that no replica waits for the index.
 func (l *Link) relay(units []byte, end replstream.Offset, scanner *replstream.Scanner) error {
+	direct := l.screen(units, end, scanner)
 	if err := l.Store.Append(units, scanner.DB()); err != nil {
 		return err
 	}
@@ -77,7 +80,7 @@ func (l *Link) relay(units []byte, end replstream.Offset, scanner *replstream.Sc
 	if getAck {
 		l.acks.owed.Store(int64(end))
 	}
-	l.Journal.StreamOut.Add(l.Publisher.Publish(units, end))
+	l.Journal.StreamOut.Add(l.Publisher.Publish(direct, end))
 	if err := l.Store.Flush(); err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/proxy/internal/barrier"
 	"github.com/psyncd/psyncd/proxy/internal/fanout"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/rdbstream"
@@ -34,7 +35,7 @@ func TestIngestAllocatesNothingPerCommand(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer store.Close()
-	link := New(Config{}, Needs{Store: store, Publisher: new(fanout.Hub), Journal: journal.New(zerolog.Nop())})
+	link := New(Config{}, Needs{Store: store, Barriers: barrier.New(store, zerolog.Nop()), Publisher: new(fanout.Hub), Journal: journal.New(zerolog.Nop())})
 	snapshot, err := store.Receive(replstream.Position{ID: replstream.NewID()}, 0)
 	if err != nil {
 		t.Fatal(err)

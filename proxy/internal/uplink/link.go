@@ -11,6 +11,7 @@ import (
 
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/barrier"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/policy"
 	"github.com/psyncd/psyncd/proxy/internal/remote"
@@ -36,6 +37,7 @@ type Needs struct {
 	Replicas  Replicas
 	Gate      Gate
 	Target    *Target
+	Barriers  *barrier.Index
 	Dialer    *remote.Dialer
 	Journal   *journal.Journal
 	// Changed is fired when the link's state or the history has changed.
@@ -119,6 +121,7 @@ type Link struct {
 	behindSince time.Time
 	noRewind    bool
 	warned      map[string]bool
+	warnedOfAck time.Time
 	logged      struct {
 		text string
 		at   time.Time

@@ -98,6 +98,9 @@ func (l *Link) connect(ctx context.Context, addr string) (err error) {
 	if u.NoInfo != nil {
 		l.warnOnce(remote.NoInfoWarning)
 	}
+	if err := l.checkCluster(ctx, u); err != nil {
+		return err
+	}
 	start, err := l.negotiate(ctx, u)
 	if err != nil {
 		return err

@@ -74,6 +74,7 @@ func NewTarget(configured string, locator Locator, store Notes, log zerolog.Logg
 	t := &Target{configured: configured, locator: locator, store: store, log: log}
 	t.term.renew()
 	t.tunnelTerm.renew()
+	t.recallShard()
 	if t.locator == nil {
 		t.addr = configured
 	}

@@ -1,0 +1,112 @@
+package barrier
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/rdbstream"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+const scanChunk = 256 << 10
+
+// After reports whether a barrier follows a unit boundary of the current
+// history. It may have to read the stream from there. An error is worth another try.
+func (x *Index) After(ctx context.Context, offset Offset) (bool, error) {
+	if _, barred, sure := x.lookUp(offset); sure {
+		return barred, nil
+	}
+	select {
+	case x.scanning <- struct{}{}:
+		defer func() { <-x.scanning }()
+	case <-ctx.Done():
+		return false, context.Cause(ctx)
+	}
+	known, barred, sure := x.lookUp(offset)
+	if sure {
+		return barred, nil
+	}
+	found, err := x.scan(ctx, replstream.Position{ID: known.ID, Offset: offset}, known.Offset)
+	if errors.Is(err, replstream.ErrBadStream) {
+		// Only a replica before Redis 4.0 stands inside a command, and no such one can follow these servers.
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.follow().ID != known.ID {
+		return false, backlog.ErrNewID
+	}
+	for _, s := range found {
+		x.add(s)
+	}
+	x.known = min(x.known, offset)
+	return Offset(x.last.Load()) > offset, nil
+}
+
+// lookUp is sure of its answer unless the stream from offset up to known must be read.
+func (x *Index) lookUp(offset Offset) (known replstream.Position, barred, sure bool) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.known = min(x.known, x.follow().End)
+	return replstream.Position{ID: x.id, Offset: x.known}, Offset(x.last.Load()) > offset, offset >= x.known
+}
+
+func (x *Index) scan(ctx context.Context, from replstream.Position, to Offset) (found []span, err error) {
+	r, err := x.store.Resume(from)
+	if err != nil {
+		return nil, err
+	}
+	defer r.Close()
+	scanner, buf := replstream.NewScanner(0), make([]byte, min(to-from.Offset, scanChunk))
+	for whole, n := 0, 0; r.Offset() < to; {
+		if err := context.Cause(ctx); err != nil {
+			return nil, err
+		}
+		if n, err = r.Read(buf[:min(Offset(len(buf)), to-r.Offset())]); err != nil {
+			return nil, err
+		}
+		if whole, err = scanner.Scan(buf[:n]); err != nil {
+			return nil, err
+		}
+		if r.Offset() == to && whole != n {
+			return nil, replstream.ErrBadStream
+		}
+		if news := scanner.TakeCluster(); news.Barriers > 0 {
+			found = append(found, span{from.Offset + Offset(news.From), from.Offset + Offset(news.To)})
+		}
+	}
+	return found, nil
+}
+
+// Importing reports whether the store's newest snapshot, which the caller has
+// seen, was taken during a slot import. An error is worth another try.
+func (x *Index) Importing(snapshot backlog.Snapshot) (bool, error) {
+	x.mu.Lock()
+	inspected, importing := x.inspected, x.importing
+	x.mu.Unlock()
+	if inspected == snapshot {
+		return importing, nil
+	}
+	r, err := x.store.Full(false)
+	if err != nil {
+		return false, err
+	}
+	defer r.Close()
+	if *r.Snapshot != snapshot {
+		return false, errors.New("the snapshot has been replaced")
+	}
+	if importing, err = rdbstream.Importing(io.LimitReader(r, snapshot.Size)); err != nil {
+		return false, err
+	}
+	if importing {
+		x.log.Warn().Int64("offset", int64(snapshot.Offset)).Err(rdbstream.ErrImporting).Msg("the stored snapshot is not served")
+	}
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.inspected, x.importing = snapshot, importing
+	return importing, nil
+}

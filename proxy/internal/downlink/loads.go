@@ -1,0 +1,101 @@
+package downlink
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/policy"
+)
+
+const (
+	// failedLoadsToPause lets a broken link or a restart pass without a pause.
+	failedLoadsToPause = 3
+	forgetLoadsAfter   = time.Hour
+	// maxLoadRecords bounds what peers can make us remember.
+	maxLoadRecords = 4096
+)
+
+// loads slows down the replicas that keep taking a snapshot and never acknowledge it.
+type loads struct {
+	mu     sync.Mutex
+	byPeer map[string]*loadRecord
+}
+
+type loadRecord struct {
+	failures int
+	backoff  policy.Backoff
+	warned   bool
+	touched  time.Time
+}
+
+// peer outlasts a connection, but not an upgrade.
+func (r *replica) peer() string {
+	return r.ip + " " + strconv.Itoa(r.Offer.Port) + " " + r.Offer.Version
+}
+
+// record needs mu.
+func (l *loads) record(r *replica, now time.Time) *loadRecord {
+	if l.byPeer == nil || len(l.byPeer) >= maxLoadRecords {
+		l.byPeer = map[string]*loadRecord{}
+	}
+	maps.DeleteFunc(l.byPeer, func(_ string, old *loadRecord) bool { return now.Sub(old.touched) > forgetLoadsAfter })
+	record := l.byPeer[r.peer()]
+	if record == nil {
+		record = &loadRecord{backoff: policy.Backoff{First: time.Second, Longest: time.Minute}}
+		l.byPeer[r.peer()] = record
+	}
+	record.touched = now
+	return record
+}
+
+// pause is how long the replica's next full sync must still wait.
+func (l *loads) pause(r *replica, now time.Time) time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if record := l.byPeer[r.peer()]; record != nil {
+		return record.backoff.Left(now)
+	}
+	return 0
+}
+
+// firstWarning is true once for a replica, until it has loaded a snapshot.
+func (l *loads) firstWarning(r *replica, now time.Time) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	record := l.record(r, now)
+	first := !record.warned
+	record.warned = true
+	return first
+}
+
+// ended takes a connection that is over, and why.
+func (l *loads) ended(r *replica, err error) {
+	r.mu.Lock()
+	acked, sent, reader := !r.lastAck.IsZero(), r.transfer != nil, r.reader
+	r.mu.Unlock()
+	l.mu.Lock()
+	if acked {
+		delete(l.byPeer, r.peer())
+	}
+	if acked || !sent || !r.PSYNC || r.backup || dropReason(err) != "" || errors.Is(err, context.Canceled) {
+		l.mu.Unlock()
+		return
+	}
+	now := time.Now()
+	record := l.record(r, now)
+	if record.failures++; record.failures >= failedLoadsToPause {
+		record.backoff.Fail(now)
+	}
+	failures, pause := record.failures, record.backoff.Left(now)
+	l.mu.Unlock()
+	if pause > 0 {
+		r.decide(status.KindDropped, "load_failed", fmt.Sprintf("it has failed to load a snapshot (%s) %d times in a row, and gets the next in %s; "+
+			"its own log says why, such as an RDB version that is too new, a missing module or a full disk", reader.Snapshot.Version, failures, pause))
+	}
+}
