@@ -20,18 +20,17 @@ func (s *Store) append(p []byte, whole bool, db int) error {
 	if len(p) == 0 || len(p) > maxWrite {
 		return fmt.Errorf("cannot append %d bytes at once", len(p))
 	}
-	need := int64(len(p)) + 2*recordSize
-	if err := s.reserveStream(need); err != nil {
+	if s.behind.on {
+		return s.appendBehind(p, whole, db)
+	}
+	s.mu.Lock()
+	now := s.now()
+	s.mu.Unlock()
+	end, err := s.store(p, whole, db, now)
+	if err != nil || !whole || s.opts.Fsync != FsyncAlways {
 		return err
 	}
-	end, err := s.write(p, whole, db, need)
-	if err != nil {
-		return s.fail(fmt.Errorf("writing the stream: %w", err))
-	}
-	if !whole || s.opts.Fsync != FsyncAlways {
-		return nil
-	}
-	if err := s.Sync(); err != nil {
+	if err := s.syncStream(); err != nil {
 		return err
 	}
 	s.mu.Lock()
@@ -42,14 +41,31 @@ func (s *Store) append(p []byte, whole bool, db int) error {
 	return s.failure
 }
 
-func (s *Store) write(p []byte, whole bool, db int, reserved int64) (mark, error) {
+var errNoHistory = errors.New("there is no snapshot to follow")
+
+// store makes room for bytes that arrived then, and puts them into the files.
+func (s *Store) store(p []byte, whole bool, db int, arrived time.Time) (mark, error) {
+	need := int64(len(p)) + 2*recordSize
+	if err := s.reserveStream(need, whole); err != nil {
+		return mark{}, err
+	}
+	end, err := s.write(p, whole, db, arrived, need)
+	if err != nil {
+		return end, s.fail(fmt.Errorf("writing the stream: %w", err))
+	}
+	return end, nil
+}
+
+func (s *Store) write(p []byte, whole bool, db int, arrived time.Time, reserved int64) (mark, error) {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
 	now, from := time.Now(), s.head
+	s.watch.begin(writingStream)
 	err := s.rotateIfDue()
 	if err == nil {
-		err = s.active.write(p, whole, db, now)
+		err = s.active.write(p, whole, db, arrived)
 	}
+	s.watch.end(writingStream)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -64,7 +80,7 @@ func (s *Store) write(p []byte, whole bool, db int, reserved int64) (mark, error
 		return mark{}, err
 	}
 	s.head = s.active.to
-	s.active.blob.trust.add(from, s.head, now)
+	s.active.blob.trust.add(from, s.head, now, vfs.Version{})
 	if whole {
 		s.whole = mark{s.head, db}
 		if s.opts.Fsync != FsyncAlways {
@@ -76,11 +92,21 @@ func (s *Store) write(p []byte, whole bool, db int, reserved int64) (mark, error
 
 // Flush brings the index up to date, after which Written covers all that was
 // appended. It is apart from Append so that replicas need not wait for it.
+// With WriteBehind it does nothing.
 func (s *Store) Flush() error {
+	if s.behind.on {
+		return nil
+	}
+	return s.flush()
+}
+
+func (s *Store) flush() error {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
 	if s.active != nil {
-		if err := s.active.flush(); err != nil {
+		s.watch.begin(writingStream)
+		err := s.active.flush()
+		if s.watch.end(writingStream); err != nil {
 			return s.fail(fmt.Errorf("writing the index: %w", err))
 		}
 	}
@@ -95,6 +121,7 @@ func (s *Store) markWritten() {
 	if !s.syncFailed {
 		s.written.Store(int64(s.Current.End.Offset))
 	}
+	s.behind.announce()
 }
 
 // rotateIfDue needs writeMu.
@@ -107,8 +134,12 @@ func (s *Store) rotateIfDue() error {
 
 // reserveStream is reserve for the writer, who can also give up the segment
 // being written. That one may have grown under a larger budget.
-func (s *Store) reserveStream(n int64) error {
-	err := s.reserve(n)
+func (s *Store) reserveStream(n int64, whole bool) error {
+	c := mayTakeAll
+	if !whole && s.unitIsHuge() {
+		c = mayTakeHarmless
+	}
+	err := s.reserveAs(c, n)
 	if !errors.Is(err, errUnitTooLarge) {
 		return err
 	}
@@ -121,7 +152,17 @@ func (s *Store) reserveStream(n int64) error {
 	if rotateErr != nil {
 		return s.fail(fmt.Errorf("writing the stream: %w", rotateErr))
 	}
-	return s.reserve(n)
+	return s.reserveAs(c, n)
+}
+
+// unitIsHuge reports whether an unfinished unit has taken over half the budget.
+// It may never end or never fit, so it must not cost what can be served or restored.
+func (s *Store) unitIsHuge() bool {
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return int64(s.head-s.whole.Offset) > s.budget(0)/2
 }
 
 // rotate needs writeMu.
@@ -133,7 +174,7 @@ func (s *Store) rotate() error {
 	b, id := s.newBlob(), s.Current.ID
 	s.mu.Unlock()
 	if id == "" {
-		return errors.New("there is no snapshot to follow")
+		return errNoHistory
 	}
 	b.From, b.To = s.head, s.head
 	if s.head == s.whole.Offset {
@@ -151,9 +192,9 @@ func (s *Store) rotate() error {
 	s.active, s.newFiles = newAppender(b), true
 	s.mu.Lock()
 	s.Current.Segments = append(s.Current.Segments, b)
-	s.changed = true
+	s.ledger.stale = true
 	s.mu.Unlock()
-	s.nudge()
+	ring(s.wake)
 	return s.trackUnsynced(b)
 }
 
@@ -162,9 +203,12 @@ func (s *Store) create(b *blob) error {
 	err := b.acquire(s.fs.Create)
 	if err != nil {
 		s.unlink(b)
-		var damage *Damage
-		if errors.As(err, &damage) {
-			return damage.Err // a file that cannot be made is not damaged
+		// A file that cannot be made is neither damaged nor unreadable.
+		if damage := (*Damage)(nil); errors.As(err, &damage) {
+			return damage.Err
+		}
+		if unreadable := (*readError)(nil); errors.As(err, &unreadable) {
+			return unreadable.err
 		}
 	}
 	return err
@@ -185,7 +229,9 @@ func (s *Store) sealActive() error {
 	if s.active == nil {
 		return nil
 	}
-	if err := s.active.seal(); err != nil {
+	s.watch.begin(writingStream)
+	err := s.active.seal()
+	if s.watch.end(writingStream); err != nil {
 		return err
 	}
 	s.mu.Lock()

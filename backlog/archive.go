@@ -77,7 +77,7 @@ func readArchive(ctx context.Context, dir vfs.FS, pace pace) (*Archive, error) {
 		}
 	}
 	// The survey puts the parts of a split history last, whatever their age.
-	slices.SortStableFunc(sv.Previous, func(a, b *generation) int { return cmp.Compare(b.lastSerial(), a.lastSerial()) })
+	slices.SortStableFunc(sv.Previous, func(a, b *history) int { return cmp.Compare(b.lastSerial(), a.lastSerial()) })
 	for _, g := range slices.Insert(sv.Previous, 0, sv.Current) {
 		if g.ID != "" {
 			a.Histories = append(a.Histories, newArchived(a, g, sv))
@@ -86,7 +86,7 @@ func readArchive(ctx context.Context, dir vfs.FS, pace pace) (*Archive, error) {
 	return a, nil
 }
 
-func (g *generation) lastSerial() (serial uint64) {
+func (g *history) lastSerial() (serial uint64) {
 	for _, b := range g.blobs() {
 		serial = max(serial, b.Serial)
 	}
@@ -140,7 +140,7 @@ func (s suspicion) proven(sv *survey, file *Damage, pace pace) bool {
 func settledSurvey(ctx context.Context, dir vfs.FS, pace pace) (*survey, error) {
 	suspects := map[string]suspicion{}
 	for start, wait := time.Now(), pace.poll; time.Since(start) < pace.limit; wait = min(wait+wait/4, pace.settle/10) {
-		sv, err := surveyDir(dir)
+		sv, err := surveyDir(dir, func(string) bool { return true }) // this changes nothing, and what is lost is told
 		if err != nil {
 			return nil, err
 		}
@@ -230,12 +230,13 @@ func (a *Archive) open(ctx context.Context, b *blob) error {
 // rereads is how often a read of the growing segment may fail before it counts.
 const rereads = 5
 
-// steadily runs read again if it may have met the last record of an index
+// steadily runs read again after a read error, or if it may have met the last record of an index
 // while that was being rewritten. Nothing else in a file ever changes.
 func (a *Archive) steadily(ctx context.Context, b *blob, read func() error) error {
 	for try := 0; ; try++ {
 		err := read()
-		if !errors.As(err, new(*Damage)) || b.Snapshot != nil || b.Serial < a.tailSerial || try == rereads {
+		growing := b.Snapshot == nil && b.Serial >= a.tailSerial
+		if again := errors.Is(err, ErrUnreadable) || (growing && errors.As(err, new(*Damage))); !again || try == rereads {
 			return err
 		}
 		if err := sleep(ctx, a.pace.poll/4<<try); err != nil {

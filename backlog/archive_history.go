@@ -1,8 +1,10 @@
 package backlog
 
 import (
+	"bufio"
 	"context"
 	"fmt"
+	"io"
 	"slices"
 	"time"
 
@@ -26,11 +28,11 @@ type Archived struct {
 	Rewinds []Rewind
 
 	archive   *Archive
-	g         *generation
+	g         *history
 	snapshots []*blob
 }
 
-func newArchived(a *Archive, g *generation, sv *survey) *Archived {
+func newArchived(a *Archive, g *history, sv *survey) *Archived {
 	h := &Archived{ID: g.ID, Start: g.Start, End: g.End.Offset, Reached: max(g.Reached, g.End.Offset), archive: a, g: g}
 	for _, r := range g.Rewinds {
 		if _, kept := sv.sizes[r.File]; !kept {
@@ -79,30 +81,44 @@ func (h *Archived) Arrival(ctx context.Context, offset Offset) (arrived time.Tim
 }
 
 // OffsetAt returns how far the stream had come at t, or Start if t is before it.
+// Times may be out of order in a store from an earlier release, if the clock
+// stepped back. So it stops at the first block that arrived after t.
 func (h *Archived) OffsetAt(ctx context.Context, t time.Time) (Offset, error) {
-	// Newest first: recent times are asked for most, and old files may be going.
-	for _, b := range slices.Backward(h.segments(h.Start, h.End)) {
-		reached := b.From
-		err := h.archive.inspect(ctx, b, func(v view) error {
-			for low, high := int64(0), v.records; low < high; {
-				middle := low + (high-low)/2
-				found, err := v.block(middle)
-				if err != nil {
-					return err
-				}
-				if found.time().After(t) {
-					high = middle
-				} else {
-					low, reached = middle+1, found.to
-				}
-			}
-			return nil
-		})
-		if err != nil || reached > b.From {
-			return max(min(reached, b.To, h.End), h.Start), err
+	// Old files may be going, so it looks no further back than a restore would.
+	later := slices.IndexFunc(h.Snapshots, func(s Snapshot) bool { return s.Taken.After(t) })
+	if later < 0 {
+		later = len(h.Snapshots)
+	}
+	for _, s := range slices.Backward(h.Snapshots[:later]) {
+		if reached, err := h.arrivedBy(ctx, s.Offset, t); err != nil || reached > s.Offset {
+			return reached, err
 		}
 	}
-	return h.Start, nil
+	return h.arrivedBy(ctx, h.Start, t)
+}
+
+// arrivedBy returns where the first block after from begins that arrived after t.
+func (h *Archived) arrivedBy(ctx context.Context, from Offset, t time.Time) (Offset, error) {
+	reached := from
+	for _, b := range h.segments(from, h.End) {
+		end := min(b.To, h.End)
+		err := h.archive.inspect(ctx, b, func(v view) error {
+			n, err := v.find(reached)
+			index := bufio.NewReader(io.NewSectionReader(b.files.index, n*recordSize, (v.records-n)*recordSize))
+			for record := new([recordSize]byte); err == nil && reached < end; n++ {
+				var next block
+				if next, err = v.readBlock(index, n, record); err != nil || next.time().After(t) {
+					break
+				}
+				reached = min(next.to, end)
+			}
+			return err
+		})
+		if err != nil || reached < end {
+			return reached, err
+		}
+	}
+	return reached, nil
 }
 
 // Boundary returns a place from which commands can be read, and the database

@@ -2,37 +2,233 @@ package backlog
 
 import (
 	"context"
-	"errors"
-
-	"github.com/psyncd/psyncd/replstream"
+	"fmt"
+	"time"
 )
 
-// AwaitRoom returns when an Append of n bytes would not block.
-func (s *Store) AwaitRoom(ctx context.Context, _ int) error { return context.Cause(ctx) }
+const (
+	// writePatience is how long a large append waits for its write, so that
+	// replicas can have it by sendfile and the tail stays small.
+	writePatience = 20 * time.Millisecond
+	// lagFor is how long appends do not wait after one has waited in vain.
+	lagFor = time.Second
+)
 
-// Drain returns when Written covers all whole units appended before the call.
-func (s *Store) Drain(context.Context) error { return s.Flush() }
+// behind is the traffic between the appender and the goroutine that writes the tail.
+type behind struct {
+	on bool
+	// The goroutine starts when gather fires, or at once on hurry.
+	gather *time.Timer
+	hurry  chan struct{}
+	// wrote and patience serve the appender's short wait, which must not allocate.
+	wrote    chan struct{}
+	patience *time.Timer
+	lagUntil time.Time
+	// moved is closed when the tail, Written or the failure changes. Store.mu
+	// guards it, and it is nil while nobody waits.
+	moved chan struct{}
+}
 
-// SyncContext is Sync, but gives up waiting when ctx ends.
-func (s *Store) SyncContext(ctx context.Context) error {
-	done := make(chan error, 1)
-	go func() { done <- s.Sync() }()
+func newBehind(on bool) behind {
+	b := behind{on: on, hurry: make(chan struct{}, 1), wrote: make(chan struct{}, 1)}
+	b.gather, b.patience = time.NewTimer(time.Hour), time.NewTimer(time.Hour)
+	b.gather.Stop()
+	b.patience.Stop()
+	return b
+}
+
+func ring(bell chan struct{}) {
 	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case err := <-done:
-		return err
+	case bell <- struct{}{}:
+	default:
 	}
 }
 
-// ErrNoRoomBeside marks a snapshot that could be stored only at the cost of
-// something that can still be served or restored.
-var ErrNoRoomBeside = errors.New("a new snapshot does not fit beside what the store must keep")
+// announce needs Store.mu.
+func (b *behind) announce() {
+	if ring(b.wrote); b.moved != nil {
+		close(b.moved)
+		b.moved = nil
+	}
+}
 
-// FitsBeside is Fits for a snapshot that is only preferable.
-func (s *Store) FitsBeside(size int64) error { return s.Fits(size) }
+// end needs mu. It is how far Readers may go, which may be past the files.
+func (s *Store) end() mark {
+	if s.behind.on {
+		return s.tail.end
+	}
+	return s.Current.End
+}
 
-// ReceiveBeside is Receive for a snapshot that is only preferable.
-func (s *Store) ReceiveBeside(at replstream.Position, size int64) (*Incoming, error) {
-	return s.Receive(at, size)
+// held needs mu. It is the current history with the tail.
+func (s *Store) held() History {
+	h := s.Current.span()
+	h.End = s.end().Offset
+	return h
+}
+
+// await needs mu, which it releases while it waits for the tail to be written until ready.
+func (s *Store) await(ctx context.Context, ready func() bool) error {
+	for {
+		switch {
+		case s.failure != nil:
+			return s.failure
+		case s.closing:
+			return ErrClosed
+		case ready():
+			return nil
+		case ctx.Err() != nil:
+			return context.Cause(ctx)
+		case s.behind.moved == nil:
+			s.behind.moved = make(chan struct{})
+			ring(s.behind.hurry)
+		}
+		moved := s.behind.moved
+		s.mu.Unlock()
+		select {
+		case <-moved:
+		case <-ctx.Done():
+		}
+		s.mu.Lock()
+	}
+}
+
+// AwaitRoom returns when an Append of n bytes would not wait for room in the tail.
+func (s *Store) AwaitRoom(ctx context.Context, n int) error {
+	if !s.behind.on {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.await(ctx, func() bool { return s.tail.hasRoom(n) })
+}
+
+// Drain starts writing at once, and returns when Written covers all whole units
+// that were appended before the call.
+func (s *Store) Drain(ctx context.Context) error {
+	if !s.behind.on {
+		return s.Flush()
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	target := s.tail.end.Offset
+	if s.Written() >= target {
+		return nil
+	}
+	ring(s.behind.hurry)
+	return s.await(ctx, func() bool { return s.Written() >= min(target, s.tail.end.Offset) })
+}
+
+func (s *Store) appendBehind(p []byte, whole bool, db int) error {
+	s.mu.Lock()
+	if err := s.await(context.Background(), func() bool { return s.tail.hasRoom(len(p)) }); err != nil {
+		s.mu.Unlock()
+		return err
+	}
+	if s.Current.ID == "" {
+		s.mu.Unlock()
+		return errNoHistory
+	}
+	now := time.Now()
+	stamp := s.clock.stamp(now)
+	first, lagging := s.tail.size() == 0, s.tail.age(stamp) > writePatience || now.Before(s.behind.lagUntil)
+	s.tail.add(p, whole, db, stamp)
+	size := s.tail.size()
+	s.mu.Unlock()
+	switch {
+	case size >= s.tail.batchSize:
+		if ring(s.behind.hurry); !lagging && (len(p) >= s.tail.batchSize/2 || size >= 8*s.tail.batchSize) {
+			s.awaitWriteBriefly()
+		}
+	case first:
+		s.behind.gather.Reset(gatherFor)
+	}
+	return nil
+}
+
+func (s *Store) awaitWriteBriefly() {
+	s.behind.patience.Reset(writePatience)
+	defer s.behind.patience.Stop()
+	for done := false; !done; {
+		select {
+		case <-s.behind.wrote:
+		case <-s.behind.patience.C:
+			s.behind.lagUntil = time.Now().Add(lagFor)
+			return
+		}
+		s.mu.Lock()
+		done = s.tail.size() == 0 || s.failure != nil
+		s.mu.Unlock()
+	}
+}
+
+func (s *Store) keepWriting(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.behind.gather.C:
+		case <-s.behind.hurry:
+		}
+		s.tailMu.Lock()
+		err := s.writeTail() // an error stays in s.failure, and Prepare tries again
+		s.tailMu.Unlock()
+		s.mu.Lock()
+		if err == nil && s.tail.size() > 0 {
+			s.behind.gather.Reset(gatherFor)
+		}
+		s.mu.Unlock()
+	}
+}
+
+// writeTail needs tailMu. It writes all that was in the tail when it was called.
+func (s *Store) writeTail() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for target := s.tail.head; s.behind.on && s.failure == nil; {
+		var err error
+		switch {
+		case s.tail.cutFiles:
+			s.mu.Unlock()
+			err = s.cutUnfinished()
+		case s.ledger.idUnsaved():
+			// Recovery would take the new id's bytes for the old one's.
+			s.mu.Unlock()
+			err = s.commit()
+		case s.tail.from() < min(target, s.tail.head):
+			b := s.tail.take()
+			s.mu.Unlock()
+			err = s.writeBatch(b)
+		default:
+			return nil
+		}
+		if s.mu.Lock(); err != nil {
+			s.tail.writing = false
+			return s.failLocked(err)
+		}
+	}
+	return s.failure
+}
+
+func (s *Store) writeBatch(b batch) error {
+	if _, err := s.store(b.data, b.whole, b.db, b.last); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	s.tail.written()
+	s.mu.Unlock()
+	return s.flush()
+}
+
+// cutUnfinished is the part of Prepare that needs the disk. Unlike mend it leaves
+// a failure standing, since the appender has moved on and must learn of it.
+func (s *Store) cutUnfinished() error {
+	if err := s.syncStream(); err != nil {
+		return fmt.Errorf("dropping an unfinished command: %w", err)
+	}
+	s.mu.Lock()
+	end := s.Current.End
+	s.mu.Unlock()
+	s.restart(end, ErrLostTail, nil)
+	return s.commit()
 }

@@ -6,7 +6,6 @@ import (
 	"regexp"
 	"strconv"
 	"sync"
-	"time"
 
 	"github.com/psyncd/psyncd/internal/vfs"
 )
@@ -79,82 +78,59 @@ func (b *blob) dataName() string {
 
 // handles are a blob's open files, shared by its users and closed by the last.
 type handles struct {
-	mu          sync.Mutex
+	// opening is held over the disk, and mu never is, so letting go does not wait for it.
+	opening, mu sync.Mutex
 	users       int
 	data, index vfs.File
+}
+
+// join counts another user, if the files are open.
+func (h *handles) join() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.users > 0 {
+		h.users++
+	}
+	return h.users > 0
 }
 
 // acquire opens the files, with fs.Open or fs.Create, unless they are open.
 func (b *blob) acquire(open func(string) (vfs.File, error)) error {
 	h := &b.files
+	h.opening.Lock()
+	defer h.opening.Unlock()
+	if h.join() {
+		return nil
+	}
+	data, err := open(b.dataName())
+	if err != nil {
+		return readFailure(b.dataName(), err)
+	}
+	index, err := open(b.indexName())
+	if err != nil {
+		return errors.Join(readFailure(b.indexName(), err), data.Close())
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.users == 0 {
-		data, err := open(b.dataName())
-		if err != nil {
-			return readFailure(b.dataName(), err)
-		}
-		index, err := open(b.indexName())
-		if err != nil {
-			return errors.Join(readFailure(b.indexName(), err), data.Close())
-		}
-		h.data, h.index = data, index
-	}
-	h.users++
+	h.data, h.index, h.users = data, index, 1
 	return nil
 }
 
 func (b *blob) release() {
+	if closeFiles := b.leave(); closeFiles != nil {
+		closeFiles()
+	}
+}
+
+// leave is release, but returns the closing to its caller if that was the last user.
+func (b *blob) leave() (closeFiles func()) {
 	h := &b.files
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.users--; h.users == 0 {
-		// What must be durable has been fsynced, which reports what Close could.
-		_, _ = h.data.Close(), h.index.Close()
+	if h.users--; h.users > 0 {
+		return nil
 	}
-}
-
-// trust remembers which ranges were written or verified a moment ago, so that
-// many replicas at about one offset cost one check.
-type trust struct {
-	mu     sync.Mutex
-	ranges [8]trusted
-}
-
-type trusted struct {
-	from, to Offset
-	since    time.Time
-}
-
-// trustFor is how long a write or a check vouches for bytes.
-const trustFor = 2 * time.Second
-
-func (t *trust) add(from, to Offset, now time.Time) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	oldest := &t.ranges[0]
-	for i := range t.ranges {
-		r := &t.ranges[i]
-		if r.to == from && now.Sub(r.since) < trustFor/time.Duration(len(t.ranges)) {
-			r.to = to
-			return
-		}
-		if r.since.Before(oldest.since) {
-			oldest = r
-		}
-	}
-	*oldest = trusted{from, to, now}
-}
-
-// reach returns how far the bytes after from have been vouched for since notBefore.
-func (t *trust) reach(from Offset, notBefore time.Time) Offset {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	to := from
-	for _, r := range t.ranges {
-		if r.from <= from && r.to > to && !r.since.Before(notBefore) {
-			to = r.to
-		}
-	}
-	return to
+	data, index := h.data, h.index
+	// What must be durable has been fsynced, which reports what Close could.
+	return func() { _, _ = data.Close(), index.Close() }
 }

@@ -40,6 +40,7 @@ var scenarios = []scenario{
 	{name: "refresh", setup: threeSegments, test: []step{refresh(1, 200), feed(1, 10), refresh(0, 200)}},
 	{name: "fork", setup: threeSegments, test: []step{failover(0), feed(1, 10), failover(2), feed(3, 10), doSync}},
 	{name: "rewind", saves: true, setup: append(slices.Clip(threeSegments), refresh(0, 200)), test: []step{rewind(6), feed(1, 10), doSync}},
+	{name: "rewind without room", saves: true, setup: nearlyFull, test: []step{rewind(6), feed(1, 10), doSync}},
 	{name: "trim", setup: nearlyFull, deletes: "1000-2.seg", test: []step{feed(1, 2100), refresh(0, 2500), doTrim, feed(1, 10)}},
 	{name: "outgrow", setup: nearlyFull, deletes: "1000-2.seg", test: append(times(5, feed(1, 2100)), doTrim)},
 	{name: "delete replaced", deletes: "-8.seg", setup: append(slices.Clip(nearlyFull), fullSync(50, 200)), test: append(times(3, feed(1, 2100)), doTrim)},
@@ -60,6 +61,9 @@ func eachScenario(t *testing.T, test func(*testing.T, scenario)) {
 		})
 	}
 }
+
+// sampled thins out the exhaustive loops under -short.
+func sampled(n int) bool { return !testing.Short() || n%7 == 0 }
 
 func changesDisk(op faultfs.Op) bool {
 	return !slices.Contains([]faultfs.Op{faultfs.Open, faultfs.Read, faultfs.List, faultfs.Free, faultfs.Lock}, op)
@@ -97,7 +101,10 @@ func (c *crasher) isNew(image *faultfs.FS, loss faultfs.Loss) bool {
 func (c *crasher) crash(when string) {
 	c.observe()
 	c.steps++
-	for _, loss := range append(slices.Clip(faultfs.Losses), faultfs.Tear, faultfs.Scramble) {
+	for i, loss := range append(slices.Clip(faultfs.Losses), faultfs.Tear, faultfs.Scramble) {
+		if !sampled(int(c.steps) + i) {
+			continue
+		}
 		image := c.disk.Crash(loss, c.crashes)
 		if !c.isNew(image, loss) && loss != faultfs.Kill {
 			continue

@@ -1,15 +1,10 @@
 package backlog
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"slices"
-	"time"
-
-	"github.com/psyncd/psyncd/internal/vfs"
 )
 
 // Damage says that a file of the store is missing, cut short or changed.
@@ -29,17 +24,6 @@ func damagef(file, format string, args ...any) *Damage {
 	return &Damage{File: file, Err: fmt.Errorf(format, args...)}
 }
 
-// readFailure tells damage from errors that say nothing against the file's bytes.
-func readFailure(file string, err error) error {
-	switch {
-	case vfs.Exhausted(err), errors.Is(err, fs.ErrPermission):
-		return err
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return damagef(file, "it is cut short")
-	}
-	return &Damage{File: file, Err: err}
-}
-
 // checkSizes holds a blob against a listing of the folder.
 func (v view) checkSizes(sizes map[string]int64) *Damage {
 	for _, want := range []aside{{v.blob.dataName(), int64(v.to - v.blob.From)}, {v.blob.indexName(), v.records * recordSize}} {
@@ -53,11 +37,11 @@ func (v view) checkSizes(sizes map[string]int64) *Damage {
 	return nil
 }
 
-// excise takes damage out of a generation. The stream after it stays, since that
+// excise takes damage out of a history. The stream after it stays, since that
 // keeps the upstream link and the replicas in place; what lies before it, if
-// anything, is returned as a generation of its own. Whole reports that b is
+// anything, is returned as a history of its own. Whole reports that b is
 // now in neither.
-func (g *generation) excise(b *blob, damage *Damage) (before *generation, whole bool) {
+func (g *history) excise(b *blob, damage *Damage) (before *history, whole bool) {
 	if b.Snapshot != nil {
 		g.remove(b)
 		return nil, true
@@ -68,7 +52,7 @@ func (g *generation) excise(b *blob, damage *Damage) (before *generation, whole 
 	if whole {
 		start, kept = min(b.To, g.End.Offset), i+1
 	}
-	before = &generation{
+	before = &history{
 		ID: g.ID, Earlier: g.Earlier, Start: min(g.Start, b.From), End: mark{Offset: b.From},
 		Segments: slices.Clone(g.Segments[:i]), SnapshotSize: g.SnapshotSize,
 		Reached: max(g.Reached, g.End.Offset), Rewinds: g.Rewinds,
@@ -80,18 +64,18 @@ func (g *generation) excise(b *blob, damage *Damage) (before *generation, whole 
 	return before, whole
 }
 
-// setAside acts on err if it is damage to a blob of the current generation.
+// setAside acts on err if it is damage to a blob of the current history.
 func (s *Store) setAside(b *blob, err error) {
 	var damage *Damage
 	if !errors.As(err, &damage) {
 		return
 	}
-	// Only what is durable can go to a replaced generation.
-	_ = s.Sync()
+	// Only what is durable can go to a replaced history.
+	_ = s.syncStream()
 
 	s.mu.Lock()
 	g := s.Current
-	if s.space.closing || !slices.Contains(g.blobs(), b) || (b.Snapshot == nil && damage.goodAfter != 0 && damage.goodAfter <= g.Start) {
+	if s.closing || !(slices.Contains(g.Segments, b) || slices.Contains(g.Snapshots, b)) || (b.Snapshot == nil && damage.goodAfter != 0 && damage.goodAfter <= g.Start) {
 		s.mu.Unlock()
 		return // deleted on purpose, or already dealt with
 	}
@@ -109,8 +93,9 @@ func (s *Store) setAside(b *blob, err error) {
 		return r.snapshot == b || (b.Snapshot == nil && r.Offset() < g.Start)
 	})
 	s.reportDamage(damage)
-	if b.gone, s.changed = whole, true; whole && writing && s.failure == nil {
+	if b.gone, s.ledger.stale = whole, true; whole && writing && s.failure == nil {
 		s.failure = damage // the writer must start a new segment
+		s.behind.announce()
 	}
 	s.mu.Unlock()
 
@@ -123,10 +108,10 @@ func (s *Store) setAside(b *blob, err error) {
 // reportDamage needs mu.
 func (s *Store) reportDamage(damage *Damage) {
 	s.counters.DamagedFiles++
-	s.opts.Log.Error().Str("file", s.path(damage.File)).Err(damage.Err).
+	s.mu.log(s.opts.Log.Error().Str("file", s.path(damage.File)).Err(damage.Err).
 		Int64("backlog_start", int64(s.Current.Start)).Int64("backlog_end", int64(s.Current.End.Offset)).
-		Bool("snapshot_usable", s.Current.newest() != nil).
-		Msg("damaged file found; its damaged part is out of service")
+		Bool("snapshot_usable", s.Current.newest() != nil),
+		"damaged file found; its damaged part is out of service")
 }
 
 // keepDamaged renames a blob's files, for the operator to look at.
@@ -144,107 +129,4 @@ func (s *Store) keepDamaged(b *blob) {
 	for _, a := range kept {
 		s.asides, s.space.used = append(s.asides, a), s.space.used+a.size
 	}
-}
-
-const (
-	// The scrub reads scrubStep bytes every scrubTick: 16 MiB a second.
-	scrubStep = 1 << 20
-	scrubTick = time.Second / 16
-	// It rests ten times as long as a pass took, within these bounds.
-	minScrubRest = 5 * time.Second
-	maxScrubRest = time.Hour
-)
-
-func (s *Store) keepScrubbing(ctx context.Context) {
-	pause := func(d time.Duration) bool {
-		select {
-		case <-ctx.Done():
-			return false
-		case <-time.After(d):
-			return true
-		}
-	}
-	for rest := time.Second; pause(rest); {
-		start := time.Now()
-		s.scrub(func(n int64) bool { return pause(scrubTick * time.Duration(n) / scrubStep) })
-		rest = min(max(10*time.Since(start), minScrubRest), maxScrubRest)
-	}
-}
-
-// scrubManifest writes the manifest again if a copy is bad.
-func (s *Store) scrubManifest() {
-	var found []*Damage
-	s.commitMu.Lock()
-	for _, name := range manifestNames {
-		text, err := readFile(s.fs, name)
-		if err == nil {
-			_, _, err = decodeManifest(name, text)
-		}
-		if damage := (*Damage)(nil); errors.As(err, &damage) {
-			found = append(found, damage)
-		}
-	}
-	s.mu.Lock()
-	if s.failure != nil {
-		found = nil // Prepare will write it, and perhaps it never was
-	}
-	for _, damage := range found {
-		s.reportDamage(damage)
-	}
-	s.mu.Unlock()
-	s.commitMu.Unlock()
-	if len(found) > 0 {
-		_ = s.commit() // after a failure, the next pass tries again
-	}
-}
-
-// scrub verifies the manifest and the current generation once. After each step
-// it calls proceed with the bytes read, and stops if that returns false.
-func (s *Store) scrub(proceed func(int64) bool) {
-	s.scrubManifest()
-	s.mu.Lock()
-	var views []view
-	for _, b := range s.Current.blobs() {
-		views = append(views, b.view())
-	}
-	start := s.Current.Start
-	s.mu.Unlock()
-
-	// An open file reads well even after it was deleted, so look at the names too.
-	if sizes, err := s.fs.List(); err == nil {
-		for _, v := range views {
-			if damage := v.checkSizes(sizes); damage != nil {
-				s.setAside(v.blob, damage)
-			}
-		}
-	}
-	for _, v := range views {
-		at := v.blob.From
-		if v.blob.Snapshot == nil {
-			at = max(at, start)
-		}
-		for at < v.to {
-			good, err := s.scrubStep(v, at)
-			if err != nil {
-				s.setAside(v.blob, err)
-				break
-			}
-			if !proceed(int64(good - at)) {
-				return
-			}
-			at = good
-		}
-	}
-}
-
-func (s *Store) scrubStep(v view, at Offset) (Offset, error) {
-	if err := v.blob.acquire(s.fs.Open); err != nil {
-		return at, err
-	}
-	defer v.blob.release()
-	good, err := v.verify(at, min(v.to, at+scrubStep), nil)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.counters.ScrubbedBytes += int64(good - at)
-	return good, err
 }

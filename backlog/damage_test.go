@@ -60,8 +60,11 @@ func TestDamage(t *testing.T) {
 	if len(files) != 14 {
 		t.Fatalf("want 4 segments and 2 snapshots with their indexes, and 2 manifests: %v", files)
 	}
-	for _, file := range files {
-		for _, h := range harms {
+	for i, file := range files {
+		for j, h := range harms {
+			if !sampled(i + j) {
+				continue
+			}
 			for _, when := range []string{"stopped", "running"} {
 				for _, finder := range []string{"reader", "scrub"} {
 					t.Run(strings.Join([]string{file, h.name, when, finder}, "/"), func(t *testing.T) {

@@ -11,6 +11,33 @@ import (
 
 // Sync makes all that was appended durable. Appends go on meanwhile.
 func (s *Store) Sync() error {
+	if s.behind.on {
+		if err := s.Drain(context.Background()); err != nil {
+			return err
+		}
+	}
+	return s.syncStream()
+}
+
+// SyncContext is Sync, but gives up waiting when ctx ends.
+func (s *Store) SyncContext(ctx context.Context) error {
+	if s.behind.on {
+		if err := s.Drain(ctx); err != nil {
+			return err
+		}
+	}
+	done := make(chan error, 1)
+	go func() { done <- s.syncStream() }()
+	select {
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case err := <-done:
+		return err
+	}
+}
+
+// syncStream makes durable what is in the files.
+func (s *Store) syncStream() error {
 	s.syncMu.Lock()
 	defer s.syncMu.Unlock()
 
@@ -76,11 +103,14 @@ func (s *Store) inDoubt(b *blob) bool {
 
 func (s *Store) fsync(views []view, newFiles bool) error {
 	for _, v := range views {
-		if err := v.blob.syncFiles(); err != nil {
+		s.watch.begin(syncingStream)
+		err := v.blob.syncFiles()
+		if s.watch.end(syncingStream); err != nil {
 			return err
 		}
 	}
 	if newFiles {
+		defer s.watch.end(s.watch.begin(syncingStream))
 		return s.fs.SyncDir()
 	}
 	return nil
@@ -106,32 +136,29 @@ func (s *Store) commit() error {
 		return ErrClosed // the folder may be another process's by now
 	}
 	s.Revision++
-	m := s.manifest
-	m.Current = s.Current.durable(s.synced)
-	if m.Trimming = !s.space.closing && (s.space.deleting || s.space.used > s.budget(0)/2); !m.Trimming {
-		s.space.trimming = 0
-	}
-	text, err := m.encode()
-	doomed := s.doomed
-	s.doomed, s.changed = nil, false
-	s.space.overhead = manifestOverhead(len(text))
+	s.Trimming = s.ledger.begin(s.space.used > s.budget(0)/2)
+	draft, doomed := s.draft(s.synced), s.doomed
+	s.doomed = nil
 	s.mu.Unlock()
 
+	m := draft.finish()
+	text, err := m.encode()
 	if err == nil {
+		s.watch.begin(writingManifest)
 		err = writeManifest(s.fs, text)
+		s.watch.end(writingManifest)
 	}
 	s.mu.Lock()
+	s.space.overhead = manifestOverhead(len(text))
 	if err != nil {
 		defer s.mu.Unlock()
-		s.doomed, s.changed = append(s.doomed, doomed...), true
+		s.doomed, s.ledger.stale = append(s.doomed, doomed...), true
 		if err = fmt.Errorf("writing the manifest: %w", err); vfs.Exhausted(err) {
 			return err // the caller knows whether appends can go on without it
 		}
 		return s.failLocked(err)
 	}
-	if s.committed = m.Current.End.Offset; m.Trimming {
-		s.space.trimming = m.Revision
-	}
+	s.ledger.saved(m)
 	s.mu.Unlock()
 	for _, b := range doomed {
 		s.unlink(b)
@@ -140,7 +167,7 @@ func (s *Store) commit() error {
 }
 
 func (s *Store) checkpoint() error {
-	if err := s.Sync(); err != nil {
+	if err := s.syncStream(); err != nil {
 		return err
 	}
 	return s.commit()
@@ -159,8 +186,8 @@ func (s *Store) keepDurable(ctx context.Context) {
 		}
 		s.writeMu.Lock()
 		s.mu.Lock()
-		// A manifest that came without an fsync has cleared changed, but left full segments open.
-		changed, failed := s.changed || len(s.unsynced) > 1, s.failure != nil
+		// A manifest that came without an fsync has cleared stale, but left full segments open.
+		changed, failed := s.ledger.stale || len(s.unsynced) > 1, s.failure != nil
 		s.mu.Unlock()
 		s.writeMu.Unlock()
 		// Errors stay in s.failure, where the writer finds them.
@@ -169,7 +196,7 @@ func (s *Store) keepDurable(ctx context.Context) {
 		case changed:
 			_ = s.checkpoint()
 		case s.opts.Fsync == FsyncEverySec:
-			_ = s.Sync()
+			_ = s.syncStream()
 		}
 	}
 }
@@ -188,89 +215,8 @@ func (s *Store) failLocked(err error) error {
 	if s.failure == nil {
 		s.failure = err
 		s.counters.DiskErrors++
-		s.opts.Log.Error().Err(err).Msg("the store cannot be written; still serving what it holds")
+		s.mu.log(s.opts.Log.Error().Err(err), "the store cannot be written; still serving what it holds")
+		s.behind.announce()
 	}
 	return err
-}
-
-// Prepare readies the store for a new link: it drops an unfinished unit and
-// mends an earlier failure. While it returns an error, nothing can be appended.
-func (s *Store) Prepare() error {
-	s.writeMu.Lock()
-	s.mu.Lock()
-	failure, clean := s.failure, s.head == s.Current.End.Offset
-	s.mu.Unlock()
-	s.writeMu.Unlock()
-	if failure == nil && clean {
-		return nil
-	}
-	if failure != nil {
-		if err := s.regainRoom(); err != nil {
-			return err
-		}
-	}
-	if err := s.mend(); err != nil {
-		return err
-	}
-	if failure != nil {
-		s.opts.Log.Info().Int64("offset", int64(s.Written())).Msg("the store can be written again")
-	}
-	return nil
-}
-
-// mend ends the files at the last boundary that can be trusted, and commits.
-func (s *Store) mend() error {
-	err := s.Sync()
-	s.mu.Lock()
-	at, lost := s.Current.End, s.syncFailed
-	if lost && s.synced.Offset < at.Offset {
-		at = s.synced
-	}
-	s.mu.Unlock()
-	if err != nil && !lost {
-		return s.fail(err)
-	}
-	s.restart(at, ErrLostTail, nil)
-	if err := s.commit(); err != nil {
-		return s.fail(err)
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.failure = nil
-	return nil
-}
-
-// restart cuts the current generation at a durable boundary and has the next
-// append begin a new segment there. Readers past it stop with why. Within the
-// same step it calls also, if set, which may replace the generation.
-func (s *Store) restart(at mark, why error, also func()) {
-	s.syncMu.Lock()
-	defer s.syncMu.Unlock()
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
-	s.releaseWriter()
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.doom(s.Current.cut(at))
-	for _, b := range s.Current.Segments {
-		b.Records, b.open = b.syncedRecords, block{}
-	}
-	s.stopReaders(why, func(r *Reader) bool { return r.past(at.Offset) })
-	if also != nil {
-		also()
-	}
-	end := s.Current.End
-	s.whole, s.head, s.synced, s.syncFailed, s.inherited = end, end.Offset, end, false, false
-	s.committed = min(s.committed, end.Offset)
-	s.written.Store(int64(end.Offset))
-	s.TailSerial, s.changed, s.space.reshaped = s.NextSerial, true, s.Revision
-}
-
-// doom needs mu. The blobs are deleted once a manifest without them is durable.
-func (s *Store) doom(blobs []*blob) {
-	for _, b := range blobs {
-		b.gone = true
-	}
-	s.doomed = append(s.doomed, blobs...)
 }

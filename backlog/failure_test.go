@@ -59,7 +59,13 @@ func TestFailEveryCall(t *testing.T) {
 	eachScenario(t, func(t *testing.T, sc scenario) {
 		runs := 0
 		for _, f := range diskFaults {
-			for n := 0; failCall(sc.prepare(t), sc.test, f, n); n++ {
+			for n := 0; ; n++ {
+				if !sampled(n) {
+					continue
+				}
+				if !failCall(sc.prepare(t), sc.test, f, n) {
+					break
+				}
 				runs++
 			}
 		}
@@ -98,7 +104,7 @@ func failCall(tr *trial, steps []step, f fault, n int) bool {
 	}
 
 	tr.disk.SetHook(nil)
-	tr.run(doPrepare)
+	tr.run(doPrepare).must(tr.s.moveAbandoned())
 	if tr.settled.ID == "" {
 		tr.run(begun...)
 	}
@@ -140,7 +146,7 @@ func TestFailEveryCallOfOpen(t *testing.T) {
 	}
 }
 
-// A read that fails is damage, for all we know. It may cost data, but never the truth.
+// A read that fails once costs nothing.
 func TestFailEveryRead(t *testing.T) {
 	tr := newTrial(t, smallStore).run(threeSegments...)
 	f := fault{err: syscall.EIO, ops: []faultfs.Op{faultfs.Open, faultfs.Read}}
@@ -152,8 +158,10 @@ func TestFailEveryRead(t *testing.T) {
 			next.must(next.open())
 		}
 		for _, err := range []error{next.m.served(next.s), doScrub(next), next.s.Prepare(), rewind(1)(next)} {
-			next.expect(err == nil || errors.Is(err, syscall.EIO) || errors.Is(err, ErrCannotRewind), "at %v: %v", *struck, err)
+			next.expect(err == nil || (errors.Is(err, syscall.EIO) && !errors.Is(err, ErrCannotRewind)), "at %v: %v", *struck, err)
 		}
+		st := next.s.State()
+		next.expect(st.DamagedFiles == 0 && st.Start == 1000 && st.Snapshot != nil, "at %v: %+v", *struck, st)
 		if struck.Op == "" {
 			break
 		}

@@ -3,33 +3,38 @@ package backlog
 import (
 	"errors"
 	"fmt"
-	"io"
 	"slices"
-	"strconv"
-	"time"
 
-	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 
 // Fork goes on under a new id, whose stream equals ours up to at.Offset. That
-// is End or, if the new master has told us so, further on.
+// is End or, if the new master has told us so, further on. With WriteBehind
+// it does not wait for the disk.
 func (s *Store) Fork(at replstream.Position) error {
 	s.mu.Lock()
-	if end := s.Current.End.Offset; at.Offset < end {
+	if end := s.end().Offset; at.Offset < end {
 		s.mu.Unlock()
 		return fmt.Errorf("fork point %d lies before the end, %d", at.Offset, end)
 	}
 	s.switchID(at)
 	s.mu.Unlock()
+	if s.behind.on {
+		ring(s.behind.hurry)
+		return nil
+	}
 	return s.fail(s.commit())
 }
 
 // switchID needs mu. A replica must learn the new id before it gets a byte
 // written under it, so Readers end where the stream ends now.
 func (s *Store) switchID(at replstream.Position) {
-	end := s.Current.End.Offset
-	dropped := s.Current.fork(at.ID, at.Offset)
+	end, before := s.end().Offset, s.Current.restorable()
+	dropped := s.Current.fork(at.ID, at.Offset, s.end())
+	if lost := before.without(s.Current.restorable()); lost.exists() {
+		s.mu.log(lost.describe(s.opts.Log.Warn()), "deleted a snapshot that names the wrong database for the new master's stream")
+	}
+	s.ledger.renamed(s.Revision)
 	s.doom(dropped)
 	for r := range s.readers {
 		r.limit.Store(min(r.limit.Load(), int64(end)))
@@ -39,34 +44,7 @@ func (s *Store) switchID(at replstream.Position) {
 	})
 }
 
-// ErrCannotRewind marks a Rewind that changed nothing and would fail again.
-var ErrCannotRewind = errors.New("cannot rewind")
-
-// Rewind cuts the stream back to at.Offset and goes on under at.ID, in one
-// atomic step. It first saves the writes that it abandons, and returns that
-// file's path.
-func (s *Store) Rewind(at replstream.Position) (abandoned string, err error) {
-	if err := s.Sync(); err != nil {
-		return "", err
-	}
-	boundary, err := s.boundaryAt(at.Offset)
-	if err == nil {
-		abandoned, err = s.saveAbandoned(boundary)
-	}
-	switch failure := s.State().Failure; {
-	case err == nil:
-	case vfs.Exhausted(err), errors.Is(err, failure):
-		return "", fmt.Errorf("rewinding to offset %d: %w", at.Offset, err) // worth another try
-	default:
-		return "", fmt.Errorf("%w to offset %d: %w", ErrCannotRewind, at.Offset, err)
-	}
-	record := Rewind{Offset: at.Offset, Reached: s.position().Offset, Since: s.Arrival(at.Offset), At: time.Now(), File: abandoned}
-	s.restart(boundary, ErrRewound, func() {
-		s.Current.rewound(record)
-		s.switchID(at)
-	})
-	return s.path(abandoned), s.fail(s.commit())
-}
+var errNoBoundary = errors.New("it lies inside a command or a transaction")
 
 // boundaryAt proves that offset is a unit boundary, by scanning up to it.
 func (s *Store) boundaryAt(offset Offset) (mark, error) {
@@ -88,10 +66,10 @@ func (s *Store) boundaryAt(offset Offset) (mark, error) {
 		whole, err := scanner.Scan(buf[:n])
 		switch {
 		case err != nil:
-			return mark{}, err
+			return mark{}, fmt.Errorf("%w: %w", errNoBoundary, err)
 		case r.Offset() < offset:
 		case whole < n:
-			return mark{}, errors.New("it lies inside a command or a transaction")
+			return mark{}, errNoBoundary
 		default:
 			return mark{offset, scanner.DB()}, nil
 		}
@@ -110,6 +88,9 @@ func (s *Store) boundaryBefore(offset Offset) (mark, error) {
 		v := b.view()
 		s.mu.Unlock()
 		if found, ok, err := s.boundaryIn(v, at); ok || err != nil {
+			if err != nil {
+				s.readFailed(b, at, err)
+			}
 			return found, err
 		}
 		at = b.From - 1
@@ -132,41 +113,4 @@ func (s *Store) boundaryIn(v view, offset Offset) (found mark, ok bool, err erro
 		return mark{}, false, err
 	}
 	return *v.blob.Boundary, true, nil
-}
-
-// saveAbandoned writes the stream after from as commands that redis-cli --pipe takes.
-func (s *Store) saveAbandoned(from mark) (name string, err error) {
-	end := s.position()
-	r, err := s.Resume(replstream.Position{ID: end.ID, Offset: from.Offset})
-	if err != nil {
-		return "", err
-	}
-	defer r.Close()
-	selectDB := replstream.AppendRequest(nil, "SELECT", strconv.Itoa(from.DB))
-	size := int64(len(selectDB)) + int64(end.Offset-from.Offset)
-	if err := s.reserve(size); err != nil {
-		return "", err
-	}
-	s.mu.Lock()
-	name = baseName(from.Offset, s.newBlob().Serial) + abandonSuffix
-	s.mu.Unlock()
-
-	f, err := s.fs.Create(name)
-	if err == nil {
-		if _, err = f.WriteAt(selectDB, 0); err == nil {
-			_, err = io.CopyN(io.NewOffsetWriter(f, int64(len(selectDB))), r, int64(end.Offset-from.Offset))
-		}
-		if err == nil {
-			err = f.Sync()
-		}
-		err = errors.Join(err, f.Close(), s.fs.SyncDir())
-	}
-	if err != nil {
-		s.removeFiles(size, name)
-		return "", fmt.Errorf("saving the abandoned writes: %w", err)
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.asides = append(s.asides, aside{name, size})
-	return name, nil
 }

@@ -69,9 +69,9 @@ type mark struct {
 	DB     int    `json:"db"`
 }
 
-// generation is one unbroken stream with its snapshots. A full sync starts a
+// history is one unbroken stream with its snapshots. A full sync starts a
 // new one. The exported fields are the manifest's.
-type generation struct {
+type history struct {
 	ID      replstream.ID         `json:"id"`
 	Earlier []replstream.Position `json:"earlier,omitempty"`
 	Start   Offset                `json:"start"`
@@ -97,35 +97,48 @@ type Rewind struct {
 	At    time.Time `json:"at"`
 	// File has the writes. In an Archive it is empty if that has been deleted.
 	File string `json:"file"`
+	// ID is the replication id that they were made under, if that was recorded.
+	ID replstream.ID `json:"id,omitempty"`
 }
 
 // maxRewinds bounds the manifest when a pair of masters flaps.
 const maxRewinds = 64
 
-func (g *generation) rewound(r Rewind) {
+func (g *history) rewound(r Rewind) {
 	kept := slices.DeleteFunc(slices.Clone(g.Rewinds), func(old Rewind) bool { return old.Reached <= g.Start })
 	g.Rewinds = append(kept[max(len(kept)+1-maxRewinds, 0):], r)
 }
 
-func (g *generation) history() History {
+func (g *history) span() History {
 	return History{ID: g.ID, Start: g.Start, End: g.End.Offset, Earlier: g.Earlier}
 }
 
 // usable reports whether the stream after a snapshot is held.
-func (g *generation) usable(snapshot *blob) bool {
+func (g *history) usable(snapshot *blob) bool {
 	return snapshot.Snapshot.Offset >= g.Start && snapshot.Snapshot.Offset <= g.End.Offset
 }
 
 // newest returns the snapshot that a new replica would get, or nil.
-func (g *generation) newest() *blob {
+func (g *history) newest() *blob {
 	if n := len(g.Snapshots); n > 0 && g.usable(g.Snapshots[n-1]) {
 		return g.Snapshots[n-1]
 	}
 	return nil
 }
 
+// oldest returns the snapshot that the earliest restore would start from, or nil.
+func (g *history) oldest() *blob {
+	i := sort.Search(len(g.Snapshots), func(i int) bool { return g.Snapshots[i].Snapshot.Offset >= g.Start })
+	if i < len(g.Snapshots) && g.usable(g.Snapshots[i]) {
+		return g.Snapshots[i]
+	}
+	return nil
+}
+
+func (g *history) empty() bool { return len(g.Snapshots)+len(g.Segments) == 0 }
+
 // segmentAfter returns the segment that holds the byte after offset, or nil.
-func (g *generation) segmentAfter(offset Offset) *blob {
+func (g *history) segmentAfter(offset Offset) *blob {
 	i := sort.Search(len(g.Segments), func(i int) bool { return g.Segments[i].To > offset })
 	if i == len(g.Segments) || g.Segments[i].From > offset {
 		return nil
@@ -133,13 +146,14 @@ func (g *generation) segmentAfter(offset Offset) *blob {
 	return g.Segments[i]
 }
 
-// fork makes id the current one; all others end at offset or before.
+// fork makes id the current one; all others end at offset or before. The stream
+// has come as far as end.
 //
 // A master that was promoted at offset says database 0 in its snapshots until
 // it has sent a SELECT. The new stream may be its ancestor's, which goes on
 // without one. So that master's id ends a byte earlier, and such snapshots are
 // dropped and returned.
-func (g *generation) fork(id replstream.ID, offset Offset) (dropped []*blob) {
+func (g *history) fork(id replstream.ID, offset Offset, end mark) (dropped []*blob) {
 	// A new slice, since Histories that were handed out share the old one.
 	var earlier []replstream.Position
 	last := offset
@@ -148,13 +162,13 @@ func (g *generation) fork(id replstream.ID, offset Offset) (dropped []*blob) {
 		if p.Offset = min(p.Offset, last); p.ID != id && p.Offset >= g.Start {
 			earlier = append(earlier, p)
 		}
-		if forkedHere && (g.End.DB != 0 || offset > g.End.Offset) {
+		if forkedHere && (end.DB != 0 || offset > end.Offset) {
 			last = offset - 1
 		}
 	}
 	g.ID, g.Earlier = id, earlier
 	for _, b := range g.Snapshots {
-		if last < offset && b.Snapshot.Offset == offset && b.Snapshot.DB != g.End.DB {
+		if last < offset && b.Snapshot.Offset == offset && b.Snapshot.DB != end.DB {
 			g.remove(b)
 			dropped = append(dropped, b)
 		}
@@ -162,9 +176,9 @@ func (g *generation) fork(id replstream.ID, offset Offset) (dropped []*blob) {
 	return dropped
 }
 
-// cut ends the generation at a boundary and returns the blobs that lie past it.
+// cut ends the history at a boundary and returns the blobs that lie past it.
 // No file changes, because a socket may still refer to its pages.
-func (g *generation) cut(at mark) (dropped []*blob) {
+func (g *history) cut(at mark) (dropped []*blob) {
 	drop := func(blobs []*blob, past func(*blob) bool) []*blob {
 		i := len(blobs)
 		for i > 0 && past(blobs[i-1]) {
@@ -183,7 +197,7 @@ func (g *generation) cut(at mark) (dropped []*blob) {
 }
 
 // remove takes a blob out. A segment must be the first or the last.
-func (g *generation) remove(b *blob) {
+func (g *history) remove(b *blob) {
 	switch n := len(g.Segments); {
 	case b.Snapshot != nil:
 		g.Snapshots = slices.DeleteFunc(slices.Clone(g.Snapshots), func(other *blob) bool { return other == b })
@@ -195,4 +209,4 @@ func (g *generation) remove(b *blob) {
 	}
 }
 
-func (g *generation) blobs() []*blob { return slices.Concat(g.Snapshots, g.Segments) }
+func (g *history) blobs() []*blob { return slices.Concat(g.Snapshots, g.Segments) }

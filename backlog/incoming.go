@@ -1,31 +1,65 @@
 package backlog
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
+	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// maxPrevious bounds the replaced generations that are kept, whatever the budget.
-const maxPrevious = 16
+const (
+	// maxPrevious bounds the replaced histories that are kept, whatever the budget.
+	maxPrevious = 16
+	// writeBackStep is how much of a snapshot goes to the disk at a time, so that
+	// its last fsync is short and holds up no other.
+	writeBackStep = 8 << 20
+)
 
 // Incoming is a snapshot being written. It counts for nothing until Replace or
 // Add has succeeded, and must be closed in every case.
 type Incoming struct {
-	s        *Store
-	at       replstream.Position
-	appender *appender
-	kept     bool
+	s     *Store
+	at    replstream.Position
+	claim claim
+	kept  bool
+
+	// Store.mu guards these. Size includes a write that is under way.
+	size    int64
+	dropped bool
+
+	// filesMu lets the janitor delete the files while the source is silent.
+	filesMu     sync.Mutex
+	appender    *appender
+	writtenBack int64
+	discarded   bool
 }
 
-// Receive starts a snapshot that was taken at a position. Size is 0 if it is not known.
+// Receive starts a snapshot that was taken at a position. Size is 0 if it is
+// not known. It is for one that somebody cannot do without: if there is no room
+// otherwise it costs the snapshot in service, with a warning.
 func (s *Store) Receive(at replstream.Position, size int64) (*Incoming, error) {
 	if err := s.Fits(size); err != nil {
 		return nil, err
 	}
+	return s.receive(at, mayTakeAll)
+}
+
+// ReceiveBeside is Receive for a snapshot that is only preferable. If it or the
+// stream outgrows the room, it is dropped, and fails with ErrNoRoomBeside.
+func (s *Store) ReceiveBeside(at replstream.Position, size int64) (*Incoming, error) {
+	c, err := s.claimBeside(size)
+	if err != nil {
+		return nil, err
+	}
+	return s.receive(at, c)
+}
+
+func (s *Store) receive(at replstream.Position, c claim) (*Incoming, error) {
 	s.mu.Lock()
 	b, closed := s.newBlob(), s.closed
 	if s.mu.Unlock(); closed {
@@ -35,40 +69,90 @@ func (s *Store) Receive(at replstream.Position, size int64) (*Incoming, error) {
 	if err := s.create(b); err != nil {
 		return nil, fmt.Errorf("creating a snapshot file: %w", err)
 	}
-	return &Incoming{s: s, at: at, appender: newAppender(b)}, nil
+	in := &Incoming{s: s, at: at, claim: c, appender: newAppender(b)}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.incoming = append(s.incoming, in)
+	return in, nil
+}
+
+// optionalIncoming needs mu. It returns a snapshot that the janitor may drop, or nil.
+func (s *Store) optionalIncoming() *Incoming {
+	for _, in := range s.incoming {
+		if in.claim != mayTakeAll && !in.dropped {
+			return in
+		}
+	}
+	return nil
 }
 
 // Write appends to the snapshot. It returns a *BudgetError once the snapshot has
 // outgrown the budget.
 func (in *Incoming) Write(p []byte) (int, error) {
-	s := in.s
-	for rest := p; len(rest) > 0; {
-		chunk := rest[:min(len(rest), 4*blockSize)]
-		rest = rest[len(chunk):]
-		size, need := int64(in.appender.to)+int64(len(chunk)), int64(len(chunk))+2*recordSize
-		s.mu.Lock()
-		s.space.incoming = max(s.space.incoming, size)
-		err := s.fits(size)
-		s.mu.Unlock()
-		if err == nil {
-			err = s.reserve(need)
-		}
-		if err != nil {
+	for chunk := range slices.Chunk(p, 4*blockSize) {
+		need := int64(len(chunk)) + 2*recordSize
+		if err := in.reserve(int64(len(chunk)), need); err != nil {
 			return 0, err
 		}
-		err = in.appender.write(chunk, false, 0, time.Time{})
-		s.mu.Lock()
-		s.space.used += in.appender.show() - need
-		s.mu.Unlock()
-		if err != nil {
-			return 0, s.fail(fmt.Errorf("writing a snapshot: %w", err))
+		if err := in.write(chunk, need); err != nil {
+			return 0, err
 		}
 	}
 	return len(p), nil
 }
 
+func (in *Incoming) reserve(grow, need int64) error {
+	s := in.s
+	s.mu.Lock()
+	in.size += grow
+	s.LargestSnapshot = max(s.LargestSnapshot, in.size)
+	err, dropped := s.fits(in.size), in.dropped
+	s.mu.Unlock()
+	if err == nil && !dropped {
+		err = s.reserveAs(in.claim, need)
+	}
+	if tooLarge := errors.Is(err, errUnitTooLarge) || errors.As(err, new(*BudgetError)); in.claim != mayTakeAll && (dropped || tooLarge) {
+		return errDropped
+	}
+	return err
+}
+
+var errDropped = fmt.Errorf("%w; it was dropped when it or the stream outgrew the room", ErrNoRoomBeside)
+
+func (in *Incoming) write(chunk []byte, reserved int64) error {
+	s := in.s
+	in.filesMu.Lock()
+	defer in.filesMu.Unlock()
+	if in.discarded {
+		s.removeFiles(reserved)
+		return errDropped
+	}
+	s.watch.begin(writingSnapshot)
+	err := in.appender.write(chunk, false, 0, time.Time{})
+	if size := int64(in.appender.to); err == nil && size-in.writtenBack >= writeBackStep>>s.opts.shrink {
+		err = vfs.WriteBack(in.appender.blob.files.data, in.writtenBack, size)
+		in.writtenBack = size
+	}
+	s.watch.end(writingSnapshot)
+	s.mu.Lock()
+	s.space.used += in.appender.show() - reserved
+	s.mu.Unlock()
+	if err != nil {
+		return s.fail(fmt.Errorf("writing a snapshot: %w", err))
+	}
+	return nil
+}
+
+// finish makes the files durable. From then on the janitor leaves them alone.
 func (in *Incoming) finish(info Snapshot) (*blob, error) {
 	s, b := in.s, in.appender.blob
+	s.mu.Lock()
+	dropped := in.dropped
+	in.claim = mayTakeAll
+	if s.mu.Unlock(); dropped {
+		return nil, errDropped
+	}
+	s.watch.begin(writingSnapshot)
 	err := in.appender.seal()
 	if err == nil {
 		err = b.syncFiles()
@@ -76,7 +160,7 @@ func (in *Incoming) finish(info Snapshot) (*blob, error) {
 	if err == nil {
 		err = s.fs.SyncDir()
 	}
-	if err != nil {
+	if s.watch.end(writingSnapshot); err != nil {
 		return nil, s.fail(fmt.Errorf("writing a snapshot: %w", err))
 	}
 	s.mu.Lock()
@@ -87,15 +171,35 @@ func (in *Incoming) finish(info Snapshot) (*blob, error) {
 	return b, nil
 }
 
+// keep needs Store.mu. It dates the snapshot by the store's clock.
+func (in *Incoming) keep() {
+	s, info := in.s, in.appender.blob.Snapshot
+	if now := s.now(); !info.Taken.IsZero() {
+		// The age is right even if the wall clock has stepped since.
+		if taken := now.Add(-time.Since(info.Taken)); taken.Sub(info.Taken).Abs() > clockJitter {
+			info.Taken = taken
+		}
+	}
+	in.kept = true
+	in.leave()
+}
+
+// leave needs Store.mu.
+func (in *Incoming) leave() {
+	in.s.incoming = slices.DeleteFunc(in.s.incoming, func(other *Incoming) bool { return other == in })
+}
+
 // Replace makes the snapshot the start of a new history. The old one stays on
 // disk until the budget needs the room. Info's Offset and Size are filled in.
 func (in *Incoming) Replace(info Snapshot) error {
 	s := in.s
 	b, err := in.finish(info)
-	if err == nil {
-		err = s.mend()
-	}
 	if err != nil {
+		return err
+	}
+	s.tailMu.Lock()
+	defer s.tailMu.Unlock()
+	if err := s.mendAll(); err != nil {
 		return err
 	}
 	s.mu.Lock()
@@ -104,30 +208,35 @@ func (in *Incoming) Replace(info Snapshot) error {
 	s.restart(end, ErrReplaced, func() {
 		s.stopReaders(ErrReplaced, func(*Reader) bool { return true })
 		s.retire(s.Current)
-		s.Current = &generation{
+		s.Current = &history{
 			ID: in.at.ID, Start: in.at.Offset, End: mark{in.at.Offset, info.DB},
 			Snapshots: []*blob{b}, SnapshotSize: b.Snapshot.Size,
 		}
+		s.tail.reset(s.Current.End)
+		s.clock = clock{} // a new history has no earlier times to stay after
+		in.keep()
 	})
-	in.kept = true
 	return s.fail(s.commit())
 }
 
 // retire needs mu.
-func (s *Store) retire(g *generation) {
-	if len(g.blobs()) == 0 {
+func (s *Store) retire(g *history) {
+	if g.empty() {
 		return
 	}
-	g.Retired = time.Now()
+	g.Retired = s.now()
 	if s.Previous = append(s.Previous, g); len(s.Previous) <= maxPrevious {
 		return
 	}
 	// The smallest goes, so that an origin that keeps restarting empty cannot
 	// push out the last history with data.
-	size := func(g *generation) int64 { return g.SnapshotSize + int64(g.End.Offset-g.Start) }
-	smallest := slices.MinFunc(s.Previous, func(a, b *generation) int { return int(size(a) - size(b)) })
+	size := func(g *history) int64 { return g.SnapshotSize + int64(g.End.Offset-g.Start) }
+	smallest := slices.MinFunc(s.Previous, func(a, b *history) int { return int(size(a) - size(b)) })
+	if lost := smallest.restorable(); lost.exists() {
+		s.mu.log(lost.describe(s.opts.Log.Warn()).Int("kept", maxPrevious), "deleted the smallest replaced history, since there are too many")
+	}
 	s.doom(smallest.blobs())
-	s.Previous = slices.DeleteFunc(s.Previous, func(g *generation) bool { return g == smallest })
+	s.Previous = slices.DeleteFunc(s.Previous, func(g *history) bool { return g == smallest })
 }
 
 // Add makes it a snapshot of the current history. It returns ErrNotHeld unless
@@ -135,75 +244,42 @@ func (s *Store) retire(g *generation) {
 func (in *Incoming) Add(info Snapshot) error {
 	s := in.s
 	b, err := in.finish(info)
+	if err == nil && s.behind.on {
+		err = s.Drain(context.Background()) // the files must reach its offset
+	}
 	if err != nil {
 		return err
 	}
 	s.mu.Lock()
-	g := s.Current
-	if in.kept = g.history().Holds(in.at); in.kept {
+	if g := s.Current; g.span().Holds(in.at) {
 		i := len(g.Snapshots)
 		for i > 0 && g.Snapshots[i-1].Snapshot.Offset > in.at.Offset {
 			i--
 		}
 		g.Snapshots, g.SnapshotSize = slices.Insert(slices.Clone(g.Snapshots), i, b), b.Snapshot.Size
-		s.changed, s.space.reshaped = true, s.Revision
+		s.ledger.reshaped(s.Revision)
+		in.keep()
 	}
 	s.mu.Unlock()
 	if !in.kept {
 		return fmt.Errorf("a snapshot at offset %d: %w", in.at.Offset, ErrNotHeld)
 	}
-	s.nudge()
+	ring(s.wake)
 	return s.checkpoint()
 }
 
 // Close deletes the snapshot unless it was kept.
 func (in *Incoming) Close() {
-	b := in.appender.blob
-	b.release()
-	if !in.kept {
-		in.s.unlink(b)
+	in.filesMu.Lock()
+	defer in.filesMu.Unlock()
+	if in.discarded {
+		return
+	}
+	in.discarded = true
+	if in.appender.blob.release(); !in.kept {
+		in.s.unlink(in.appender.blob)
 	}
 	in.s.mu.Lock()
 	defer in.s.mu.Unlock()
-	in.s.space.incoming = 0
+	in.leave()
 }
-
-// BudgetError says that a snapshot cannot be stored.
-type BudgetError struct {
-	// Size is the snapshot's; Need adds the one in service and room for the stream.
-	Size, Need, Budget int64
-	// Volume says that the limit is the volume's, not the configured one.
-	Volume bool
-}
-
-func (e *BudgetError) Error() string {
-	cure := "raise --max-disk"
-	if e.Volume {
-		cure = "make room on the volume"
-	}
-	return fmt.Sprintf("a snapshot of %d bytes needs %d bytes of disk, but the budget is %d bytes; %s",
-		e.Size, e.Need, e.Budget, cure)
-}
-
-// Fits returns a *BudgetError unless a new snapshot of that size can be written
-// while the present one stays in service.
-func (s *Store) Fits(size int64) error {
-	s.measure()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.fits(size)
-}
-
-func (s *Store) fits(size int64) error {
-	budget := s.budget(size)
-	need := size + s.streamRoom(budget)
-	if b := s.Current.newest(); b != nil {
-		need += b.diskSize
-	}
-	if need > budget {
-		return &BudgetError{Size: size, Need: need, Budget: budget, Volume: budget < s.wanted(size)}
-	}
-	return nil
-}
-
-var errUnitTooLarge = errors.New("nothing is left to delete: a command, a transaction or a snapshot is too large for --max-disk")

@@ -7,8 +7,10 @@ import (
 	"hash/crc32"
 	"io"
 	"io/fs"
+	"maps"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
@@ -32,16 +34,21 @@ var ErrNewerFormat = errors.New("the store has a newer format")
 
 // manifest names what is durable. Replacing it is the store's one atomic step.
 type manifest struct {
-	Revision uint64      `json:"revision"`
-	Current  *generation `json:"current"`
-	// Previous lists replaced generations, oldest first.
-	Previous []*generation `json:"previous,omitempty"`
+	Revision uint64   `json:"revision"`
+	Current  *history `json:"current"`
+	// Previous lists replaced histories, oldest first.
+	Previous []*history `json:"previous,omitempty"`
 	// Segments from TailSerial on may carry Current past its End.
 	TailSerial uint64            `json:"tail_serial"`
 	NextSerial uint64            `json:"next_serial"`
 	Notes      map[string]string `json:"notes,omitempty"`
 	// Trimming says that the oldest files may be deleted ahead of the next revision.
 	Trimming bool `json:"trimming,omitempty"`
+	// LargestSnapshot is the size that the automatic budget follows.
+	LargestSnapshot int64 `json:"largest_snapshot,omitempty"`
+	// LostUntil is the time of the latest restore point that the budget has taken.
+	LostUntil time.Time `json:"lost_until,omitzero"`
+	Moves     []move    `json:"moves,omitempty"`
 }
 
 // envelope stays the same in every format.
@@ -75,7 +82,8 @@ func decodeManifest(name string, text []byte) (m *manifest, format int, err erro
 	if err := json.Unmarshal(e.Store, m); err != nil {
 		return nil, e.Format, damagef(name, "%v", err)
 	}
-	if m.Current == nil || slices.ContainsFunc(m.generations(), func(g *generation) bool { return !g.consistent() }) {
+	if m.Current == nil || slices.ContainsFunc(m.histories(), func(g *history) bool { return !g.consistent() }) ||
+		slices.ContainsFunc(m.Moves, func(mv move) bool { return !mv.consistent() }) {
 		return nil, e.Format, damagef(name, "it contradicts itself")
 	}
 	return m, e.Format, nil
@@ -86,9 +94,19 @@ func newerFormat(format int) error {
 		ErrNewerFormat, format, Format)
 }
 
-func (m *manifest) generations() []*generation { return append(slices.Clip(m.Previous), m.Current) }
+func (m *manifest) histories() []*history { return append(slices.Clip(m.Previous), m.Current) }
 
-func (g *generation) consistent() bool {
+func (b *blob) consistent() bool {
+	return b != nil && b.From >= 0 && b.To >= b.From && b.Records >= 0 && b.Records <= math.MaxInt32
+}
+
+func (m move) consistent() bool {
+	_, _, suffix, _ := parseName(m.File)
+	return suffix == abandonSuffix && m.Size >= 0 && len(m.Segments) > 0 &&
+		!slices.ContainsFunc(m.Segments, func(b *blob) bool { return !b.consistent() || b.Snapshot != nil })
+}
+
+func (g *history) consistent() bool {
 	if g == nil || g.Start < 0 || g.Start > g.End.Offset {
 		return false
 	}
@@ -96,7 +114,7 @@ func (g *generation) consistent() bool {
 		return false
 	}
 	for _, b := range g.blobs() {
-		if b == nil || b.From < 0 || b.To < b.From || b.Records < 0 || b.Records > math.MaxInt32 {
+		if !b.consistent() {
 			return false
 		}
 	}
@@ -116,6 +134,7 @@ func (g *generation) consistent() bool {
 // It returns nil if neither exists.
 func readManifest(dir vfs.FS) (best *manifest, found []*Damage, err error) {
 	missing, claimed := 0, 0
+	var unreadable *readError
 	for _, name := range manifestNames {
 		var m *manifest
 		text, err := readFile(dir, name)
@@ -131,6 +150,8 @@ func readManifest(dir vfs.FS) (best *manifest, found []*Damage, err error) {
 		switch {
 		case errors.As(err, &damage):
 			found = append(found, damage)
+		case errors.As(err, &unreadable) && unreadable.blamesFile():
+			// The other copy will do: nothing relies on a manifest until both are written.
 		case err != nil:
 			return nil, nil, err
 		case best == nil || m.Revision > best.Revision:
@@ -140,6 +161,8 @@ func readManifest(dir vfs.FS) (best *manifest, found []*Damage, err error) {
 	switch {
 	case missing == len(manifestNames):
 		return nil, nil, nil
+	case best == nil && unreadable != nil:
+		return nil, nil, unreadable
 	case best == nil && claimed > Format:
 		return nil, nil, newerFormat(claimed)
 	case best == nil:
@@ -185,13 +208,41 @@ func writeManifest(dir vfs.FS, text []byte) error {
 	return dir.SyncDir()
 }
 
-// durable returns the part of g that ends at synced, as the manifest lists it.
-func (g *generation) durable(synced mark) *generation {
-	d := *g
-	d.Segments = nil
-	for _, b := range g.Segments {
-		d.Segments = append(d.Segments, &blob{Serial: b.Serial, From: b.From, To: b.To, Records: b.syncedRecords, Boundary: b.Boundary})
+// draft is a manifest as it stood at one moment. Taking it is quick, and the
+// rest of the work needs no lock.
+type draft struct {
+	manifest
+	synced mark
+	// extents has what can still change of the current history's segments.
+	extents []extent
+}
+
+type extent struct {
+	to      Offset
+	records int64
+}
+
+// draft needs Store.mu. The slices of a history are never changed in place, so
+// a shallow copy of each will do.
+func (m *manifest) draft(synced mark) draft {
+	d := draft{manifest: *m, synced: synced, extents: make([]extent, len(m.Current.Segments))}
+	d.Current, d.Previous, d.Notes, d.Moves = new(*m.Current), nil, maps.Clone(m.Notes), slices.Clone(m.Moves)
+	for _, g := range m.Previous {
+		d.Previous = append(d.Previous, new(*g))
 	}
-	d.cut(synced)
-	return &d
+	for i, b := range m.Current.Segments {
+		d.extents[i] = extent{b.To, b.syncedRecords}
+	}
+	return d
+}
+
+// finish returns the manifest, whose current history ends where it is durable.
+func (d draft) finish() *manifest {
+	segments := make([]*blob, len(d.extents))
+	for i, b := range d.Current.Segments {
+		segments[i] = &blob{Serial: b.Serial, From: b.From, To: d.extents[i].to, Records: d.extents[i].records, Boundary: b.Boundary}
+	}
+	d.Current.Segments = segments
+	d.Current.cut(d.synced)
+	return &d.manifest
 }

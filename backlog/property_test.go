@@ -12,13 +12,17 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// TestStoreAgainstModel draws the same cases every time, unless -rapid.seed is given.
-func TestStoreAgainstModel(t *testing.T) {
+// fixSeed draws the same cases every time, unless -rapid.seed is given.
+func fixSeed(t *testing.T) {
 	if seed := flag.Lookup("rapid.seed").Value; seed.String() == "0" {
 		if err := seed.Set("1"); err != nil {
 			t.Fatal(err)
 		}
 	}
+}
+
+func TestStoreAgainstModel(t *testing.T) {
+	fixSeed(t)
 	rapid.Check(t, func(t *rapid.T) {
 		rapid.SyncTest(t, func(t *rapid.T) {
 			opts := smallStore
@@ -113,8 +117,8 @@ func (m *machine) Rewind(t *rapid.T) {
 	}
 	old := m.want.ID
 	if err := rewind(units)(m.trial); errors.Is(err, ErrCannotRewind) {
-		// The scan needs a boundary before it, and the abandoned writes need room.
-		m.expect(errors.Is(err, ErrNotHeld) || errors.Is(err, ErrEvicted) || errors.Is(err, errUnitTooLarge), "%v", err)
+		// The scan needs a boundary before it.
+		m.expect(errors.Is(err, ErrNotHeld), "%v", err)
 		m.expect(m.s.State().Start > m.m.back(m.want, 1<<20).Offset, "the whole stream is held, yet: %v", err)
 	} else {
 		m.must(err)

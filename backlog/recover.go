@@ -27,8 +27,9 @@ type survey struct {
 }
 
 // surveyDir reads the manifest, holds it against the folder, and verifies what
-// was written after it.
-func surveyDir(dir vfs.FS) (*survey, error) {
+// was written after it. A read error there ends the survey, unless isLost says to
+// take the file for damaged.
+func surveyDir(dir vfs.FS, isLost func(file string) bool) (*survey, error) {
 	m, found, err := readManifest(dir)
 	if err != nil {
 		return nil, err
@@ -43,19 +44,19 @@ func surveyDir(dir vfs.FS) (*survey, error) {
 				return nil, fmt.Errorf("%s is there, but %s and %s are missing; %s", name, manifestNames[0], manifestNames[1], startAfresh)
 			}
 		}
-		m = &manifest{Current: &generation{}, NextSerial: 1}
+		m = &manifest{Current: &history{}, NextSerial: 1}
 	}
 	sv := &survey{manifest: *m, sizes: sizes, found: found, durableEnd: m.Current.End}
-	for _, g := range m.generations() {
+	for _, g := range m.histories() {
 		for _, b := range g.Segments {
 			b.syncedRecords = b.Records
 		}
 		sv.checkFiles(g)
 	}
-	if err := sv.readTail(dir); err != nil {
+	if err := sv.readTail(dir, isLost); err != nil {
 		return nil, err
 	}
-	sv.Previous = slices.DeleteFunc(sv.Previous, func(g *generation) bool { return len(g.blobs()) == 0 })
+	sv.Previous = slices.DeleteFunc(sv.Previous, (*history).empty)
 	for name := range sizes {
 		if _, serial, _, ours := parseName(name); ours {
 			sv.NextSerial = max(sv.NextSerial, serial+1)
@@ -65,7 +66,7 @@ func surveyDir(dir vfs.FS) (*survey, error) {
 }
 
 // checkFiles takes out of g the blobs whose files are missing or short.
-func (sv *survey) checkFiles(g *generation) {
+func (sv *survey) checkFiles(g *history) {
 	newest := g.newest()
 	for _, b := range slices.Concat(g.Segments, g.Snapshots) {
 		damage := b.view().checkSizes(sv.sizes)
@@ -88,9 +89,9 @@ func (sv *survey) checkFiles(g *generation) {
 	}
 }
 
-// readTail carries the current generation on to the last unit boundary up to
+// readTail carries the current history on to the last unit boundary up to
 // which every block is good.
-func (sv *survey) readTail(dir vfs.FS) error {
+func (sv *survey) readTail(dir vfs.FS, isLost func(file string) bool) error {
 	g := sv.Current
 	var tail []*blob
 	for name := range sv.sizes {
@@ -113,6 +114,9 @@ func (sv *survey) readTail(dir vfs.FS) error {
 		}
 		err := sv.extend(dir, b, &end)
 		g.Segments, sv.tail, head = append(g.Segments, b), append(sv.tail, b), b.To
+		if unreadable := (*readError)(nil); errors.As(err, &unreadable) && unreadable.blamesFile() && isLost(unreadable.file) {
+			err = unreadable.damage()
+		}
 		if errors.As(err, &sv.torn) {
 			break
 		}
@@ -154,8 +158,7 @@ func (sv *survey) extend(dir vfs.FS, b *blob, end *mark) error {
 
 // recover takes over what the survey found, and tidies the folder.
 func (s *Store) recover() error {
-	// The last process may have died between a failed fsync and the cut.
-	sv, err := surveyDir(vfs.Uncached(s.fs))
+	sv, err := s.surveyPatiently()
 	if err != nil {
 		return err
 	}
@@ -163,11 +166,15 @@ func (s *Store) recover() error {
 		sv.torn = sv.unindexed(s.fs, 0)
 	}
 	s.manifest = sv.manifest
-	// Or before its manifest was durable; the one before that may need the strays.
+	// The last process may have died before the rename of its manifest was durable.
+	// A power loss would then bring back the manifest before it, which may list
+	// files that this one does not. So those are deleted only after an fsync of the folder.
 	s.adopt(sv, s.fs.SyncDir() == nil)
+	s.mu.Lock()
 	for _, damage := range sv.found {
 		s.reportDamage(damage)
 	}
+	s.mu.Unlock()
 	if sv.torn != nil {
 		s.opts.Log.Warn().Str("file", s.path(sv.torn.File)).Err(sv.torn.Err).Int64("offset", int64(s.Current.End.Offset)).
 			Msg("the end of the stream is torn or damaged; resuming from the last good offset")
@@ -184,8 +191,10 @@ func (s *Store) recover() error {
 		}
 	}
 	s.newFiles = true
+	s.resumeClock()
 	s.measure()
 	if s.mend() == nil {
+		_ = s.moveAbandoned() // the janitor tries again
 		s.trim(0)
 	}
 	return nil
@@ -195,7 +204,8 @@ func (s *Store) recover() error {
 // deleted with tidy, and else once the budget needs their room.
 func (s *Store) adopt(sv *survey, tidy bool) {
 	s.whole, s.head = s.Current.End, s.Current.End.Offset
-	s.synced, s.committed = sv.durableEnd, sv.durableEnd.Offset
+	s.synced, s.ledger.end = sv.durableEnd, sv.durableEnd.Offset
+	s.tail.reset(s.Current.End)
 	s.written.Store(int64(s.head))
 
 	rest := maps.Clone(sv.sizes)
@@ -205,8 +215,16 @@ func (s *Store) adopt(sv *survey, tidy bool) {
 		delete(rest, b.dataName())
 		delete(rest, b.indexName())
 	}
-	for _, g := range s.generations() {
+	for _, g := range s.histories() {
+		s.LargestSnapshot = max(s.LargestSnapshot, g.SnapshotSize)
 		for _, b := range g.blobs() {
+			if claim(b); b.Snapshot != nil {
+				s.LargestSnapshot = max(s.LargestSnapshot, b.Snapshot.Size)
+			}
+		}
+	}
+	for _, m := range s.Moves {
+		for _, b := range m.Segments {
 			claim(b)
 		}
 	}

@@ -2,6 +2,7 @@ package backlog
 
 import (
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -11,53 +12,119 @@ type aside struct {
 	size int64
 }
 
-// holdings is all that the choice of what to delete depends on.
+func (a aside) abandoned() bool {
+	return strings.HasSuffix(a.name, abandonSuffix)
+}
+
+// keepAbandoned is how long abandoned writes outrank the snapshot in service,
+// which the origin can give again. An operator needs time to find them.
+const keepAbandoned = 24 * time.Hour
+
+// holdings is all that the choice of what to delete depends on. Its methods
+// change nothing and use neither disk nor clock.
 type holdings struct {
-	current  *generation
-	previous []*generation
+	current  *history
+	previous []*history
 	asides   []aside
 	pinned   func(*blob) bool
 	// Only a segment from tailSerial on can still grow.
 	tailSerial uint64
 	// restoreFrom is the time that should stay restorable; zero if none is asked for.
-	restoreFrom time.Time
-	budget      int64
+	restoreFrom, now time.Time
+	budget           int64
 }
 
-// victim is a blob of a generation, or the oldest aside, or nothing.
+// victim is a blob of a history, an aside, an unfinished snapshot, or nothing.
 type victim struct {
-	of    *generation
-	blob  *blob
-	aside bool
+	of       *history
+	blob     *blob
+	aside    *aside
+	incoming *Incoming
 }
 
-func (v victim) found() bool { return v.blob != nil || v.aside }
+func (v victim) found() bool { return v != victim{} }
+
+// choose returns what is missed least, among what a claim may take.
+func (h holdings) choose(c claim) victim {
+	if c == mayTakeHarmless {
+		return h.harmless()
+	}
+	if v := h.expendable(); v.found() || c == mayTakeExpendable {
+		return v
+	}
+	return h.lastResort()
+}
+
+// harmless returns what can go without cost to a replica, the snapshot in
+// service, the restore window, a replaced history or abandoned writes.
+func (h holdings) harmless() victim {
+	newest, anchor := h.current.newest(), h.anchor()
+	return first(
+		h.useless(),
+		h.excessDamaged(),
+		h.frontBefore(anchor),
+		h.snapshot(func(_ int, b *blob) bool { return b != newest && b != anchor && !h.pinned(b) }),
+	)
+}
+
+// reclaimable is how many bytes of the histories choose would give to a claim
+// that may not take all.
+func (h holdings) reclaimable(c claim) (size int64) {
+	g := h.current
+	newest, oldestKept := g.newest(), h.anchor()
+	if c == mayTakeExpendable {
+		oldestKept = newest
+		for _, p := range h.previous {
+			for _, b := range p.blobs() {
+				size += b.diskSize
+			}
+		}
+		for _, a := range h.asides {
+			if h.staleAbandoned(a) {
+				size += a.size
+			}
+		}
+	}
+	for _, b := range g.Snapshots {
+		if b != newest && b != oldestKept && !h.pinned(b) {
+			size += b.diskSize
+		}
+	}
+	for _, b := range g.Segments[:max(len(g.Segments)-1, 0)] {
+		if h.pinned(b) || (oldestKept != nil && b.To > oldestKept.Snapshot.Offset) {
+			break
+		}
+		size += b.diskSize
+	}
+	return size
+}
 
 // useless returns a snapshot that the stream has left behind and nobody reads.
 func (h holdings) useless() victim {
 	return h.snapshot(func(_ int, b *blob) bool { return !h.current.usable(b) && !h.pinned(b) })
 }
 
-// spare returns what is missed least, among what can go without dropping a
+// expendable returns what is missed least, among what can go without dropping a
 // replica or the snapshot in service.
-func (h holdings) spare() victim {
+func (h holdings) expendable() victim {
 	g := h.current
 	newest, anchor := g.newest(), h.anchor()
-	old := func(p *generation) bool { return h.restoreFrom.IsZero() || p.Retired.Before(h.restoreFrom) }
+	old := func(p *history) bool { return h.restoreFrom.IsZero() || p.Retired.Before(h.restoreFrom) }
 	superseded := func(_ int, b *blob) bool { return b != newest && !h.pinned(b) }
 	return first(
 		h.useless(),
-		victim{aside: h.asideSize() > h.budget/8},
+		h.excessDamaged(),
 		h.fromPrevious(old),
 		// The last but one stays a while: a rewind may go back past the newest.
 		h.snapshot(func(i int, b *blob) bool {
 			return superseded(i, b) && i < len(g.Snapshots)-2 && anchor != nil && b.Snapshot.Offset < anchor.Snapshot.Offset
 		}),
 		h.frontBefore(anchor),
-		h.fromPrevious(func(*generation) bool { return true }),
+		h.fromPrevious(func(*history) bool { return true }),
 		h.snapshot(func(i int, b *blob) bool { return superseded(i, b) && b != anchor }),
 		h.frontBefore(newest),
 		h.snapshot(superseded),
+		h.aside(h.staleAbandoned),
 	)
 }
 
@@ -68,7 +135,8 @@ func (h holdings) lastResort() victim {
 	if front.found() && (newest == nil || front.blob.To <= newest.Snapshot.Offset) {
 		return front
 	}
-	return first(h.snapshot(func(_ int, b *blob) bool { return b != newest }), front, victim{aside: len(h.asides) > 0})
+	return first(h.snapshot(func(_ int, b *blob) bool { return b != newest }), front,
+		h.aside(func(a aside) bool { return !a.abandoned() }), h.aside(aside.abandoned))
 }
 
 func first(victims ...victim) victim {
@@ -115,9 +183,9 @@ func (h holdings) frontBefore(snapshot *blob) victim {
 	return v
 }
 
-// fromPrevious takes a replaced generation apart so that its last state is
+// fromPrevious takes a replaced history apart so that its last state is
 // restorable for longest: older parts, then the stream from its end, then the snapshot.
-func (h holdings) fromPrevious(may func(*generation) bool) victim {
+func (h holdings) fromPrevious(may func(*history) bool) victim {
 	i := slices.IndexFunc(h.previous, may)
 	if i < 0 {
 		return victim{}
@@ -137,9 +205,29 @@ func (h holdings) fromPrevious(may func(*generation) bool) victim {
 	return victim{of: g, blob: g.Segments[len(g.Segments)-1]}
 }
 
-func (h holdings) asideSize() (size int64) {
-	for _, a := range h.asides {
-		size += a.size
+func (h holdings) aside(may func(aside) bool) victim {
+	if i := slices.IndexFunc(h.asides, may); i >= 0 {
+		return victim{aside: &h.asides[i]}
 	}
-	return size
+	return victim{}
+}
+
+// excessDamaged is the oldest damaged file, while they have over an eighth of the budget.
+func (h holdings) excessDamaged() victim {
+	var size int64
+	for _, a := range h.asides {
+		if !a.abandoned() {
+			size += a.size
+		}
+	}
+	return h.aside(func(a aside) bool { return size > h.budget/8 && !a.abandoned() })
+}
+
+// staleAbandoned is true of abandoned writes that are old, and outside the window.
+func (h holdings) staleAbandoned(a aside) bool {
+	if !a.abandoned() {
+		return false
+	}
+	r, _ := rewindOf(a.name, append(slices.Clip(h.previous), h.current))
+	return h.now.Sub(r.At) > keepAbandoned && (h.restoreFrom.IsZero() || r.At.Before(h.restoreFrom))
 }

@@ -15,10 +15,10 @@ import (
 
 var noon = time.Date(2026, 1, 1, 12, 0, 0, 0, time.UTC)
 
-// shaped returns a generation with segments of 100 bytes from 0 to end. A
+// shaped returns a history with segments of 100 bytes from 0 to end. A
 // snapshot at offset n is taken n minutes after noon.
-func shaped(end Offset, snapshots ...Offset) *generation {
-	g := &generation{End: mark{Offset: end}}
+func shaped(end Offset, snapshots ...Offset) *history {
+	g := &history{End: mark{Offset: end}}
 	for from := Offset(0); from < end; from += 100 {
 		g.Segments = append(g.Segments, &blob{Serial: 1, From: from, To: from + 100})
 	}
@@ -30,16 +30,16 @@ func shaped(end Offset, snapshots ...Offset) *generation {
 
 func minute(n Offset) time.Time { return noon.Add(time.Duration(n) * time.Minute) }
 
-func retiredAt(n Offset, g *generation) []*generation {
+func retiredAt(n Offset, g *history) []*history {
 	g.Retired = minute(n)
-	return []*generation{g}
+	return []*history{g}
 }
 
 // deletionOrder deletes all it can, and marks each last resort with "!".
 func deletionOrder(h holdings) string {
 	var order []string
 	for {
-		v, name := h.spare(), ""
+		v, name := h.expendable(), ""
 		if !v.found() {
 			v, name = h.lastResort(), "!"
 		}
@@ -47,7 +47,7 @@ func deletionOrder(h holdings) string {
 			name += "old-"
 		}
 		switch {
-		case v.aside:
+		case v.aside != nil:
 			name, h.asides = name+h.asides[0].name, h.asides[1:]
 		case v.blob == nil:
 			return strings.Join(order, " ")

@@ -3,9 +3,27 @@
 //
 // One goroutine at a time is the writer, and calls Prepare, Append, AppendPart,
 // Flush, Fork, Rewind and Incoming.Replace. All else may be called from anywhere.
+//
+// A link calls Prepare once. Then for each run of whole units it calls Append,
+// hands the bytes to the live replicas, and calls Flush. A unit passes three marks:
+//
+//	End      Readers get it                   once Append returns
+//	Written  it survives the process's death  once Flush returns; with WriteBehind, soon or after Drain
+//	Synced   it survives a power loss         after Sync, or by the fsync policy
+//
+// The parts, each of which knows only those above it:
+//
+//	files and indexes  blob, index, appender, trust
+//	the manifest       history, manifest, ledger (what the one on disk allows)
+//	retention          retention, a pure choice; space, the account
+//	the writer         tail, behind, append, durable, incoming, fork, rewind
+//	deleting           janitor, which alone removes files; losses, which logs them
+//	reading            reader, arrival; archive and verify, from outside the process
+//	faults             health (hangs), unreadable (read errors), damage, scrub, recover
 package backlog
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,18 +68,26 @@ type Options struct {
 	fs     vfs.FS
 	manual bool
 	shrink int
+	// haste is how often to halve the times after which the disk counts as failing.
+	haste int
 }
 
-// Store is an open store. Its locks are taken in the order of their fields.
+func (o *Options) wait(d time.Duration) time.Duration { return d >> o.haste }
+
+// Store is an open store. Its locks are taken in the order of their fields; an
+// Incoming's filesMu comes after janitorMu, and the locks of a blob and of the
+// watch come last. All but mu may be held while the disk hangs. Mu is never held
+// over a call to the disk or the log, and with WriteBehind an append needs no other.
 type Store struct {
 	opts Options
 	dir  string
 	fs   vfs.FS
 	lock io.Closer
 
-	roomMu   sync.Mutex // one eviction at a time
-	commitMu sync.Mutex // one manifest at a time
-	syncMu   sync.Mutex // one fsync at a time, and none during a cut
+	tailMu    sync.Mutex // one goroutine at a time moves the tail to the files, or cuts them
+	janitorMu sync.Mutex // one eviction at a time, and none during a rewind
+	commitMu  sync.Mutex // one manifest at a time
+	syncMu    sync.Mutex // one fsync at a time, and none during a cut
 
 	writeMu  sync.Mutex
 	active   *appender // nil until the next append makes a segment
@@ -72,15 +98,18 @@ type Store struct {
 
 	written atomic.Int64 // the last boundary that is in the index too
 
-	mu sync.Mutex
+	mu quietMutex
 	manifest
-	synced    mark
-	committed Offset // the End in the manifest on disk
-	changed   bool   // the manifest on disk is out of date
-	doomed    []*blob
-	asides    []aside
-	readers   map[*Reader]struct{}
-	space     space
+	ledger   ledger
+	tail     tail
+	clock    clock
+	synced   mark
+	doomed   []*blob
+	asides   []aside
+	incoming []*Incoming
+	suspects []*suspect
+	readers  map[*Reader]struct{}
+	space    space
 	// failure stops appends until Prepare has mended it. After a failed fsync,
 	// nothing past synced is believed to be on disk.
 	failure    error
@@ -88,10 +117,17 @@ type Store struct {
 	// inherited says that all past synced was read from the disk at start-up. No
 	// failed fsync can lose that, and the last process may have acknowledged it.
 	inherited bool
-	closed    bool
-	counters  Counters
+	// closing turns callers away; closed says that the folder is no longer ours.
+	closing, closed bool
+	counters        Counters
 
-	wake chan struct{}
+	behind behind
+	watch  watch
+	// Readers near the end have threads of their own, since theirs are reads from the cache.
+	nearThreads, farThreads chan struct{}
+	lateArrivals            atomic.Int32
+
+	wake chan struct{} // the janitor
 	stop context.CancelFunc
 	jobs sync.WaitGroup
 }
@@ -106,6 +142,9 @@ type Counters struct {
 // and serves, and State reports the failure.
 func Open(dir string, opts Options) (*Store, error) {
 	s := &Store{opts: opts, dir: dir, fs: opts.fs, readers: map[*Reader]struct{}{}, wake: make(chan struct{}, 1)}
+	s.behind = newBehind(opts.WriteBehind && opts.Fsync != FsyncAlways)
+	s.tail = tail{batchSize: blockSize >> opts.shrink, limit: tailLimit >> (2 * opts.shrink)}
+	s.nearThreads, s.farThreads = make(chan struct{}, readThreads), make(chan struct{}, readThreads)
 	if err := s.open(); err != nil {
 		if s.lock != nil {
 			_ = s.lock.Close()
@@ -117,6 +156,9 @@ func Open(dir string, opts Options) (*Store, error) {
 		s.jobs.Go(func() { s.keepDurable(ctx) })
 		s.jobs.Go(func() { s.keepRoom(ctx) })
 		s.jobs.Go(func() { s.keepScrubbing(ctx) })
+		s.jobs.Go(func() { s.keepRetrying(ctx) })
+		s.jobs.Go(func() { s.keepWatching(ctx) })
+		s.jobs.Go(func() { s.keepWriting(ctx) })
 	}
 	return s, nil
 }
@@ -140,15 +182,35 @@ func (s *Store) open() (err error) {
 	return s.recover()
 }
 
-// Close makes everything durable and stops all Readers.
+// Close makes everything durable and stops all Readers. If the disk hangs it
+// gives up with an error, and the folder stays locked until the disk returns.
 func (s *Store) Close() error {
-	s.stop()
-	s.jobs.Wait()
 	s.mu.Lock()
 	s.stopReaders(ErrClosed, func(*Reader) bool { return true })
-	s.space.closing = true
+	s.closing = true
+	s.behind.announce()
 	s.mu.Unlock()
-	err := s.mend()
+	if s.stop(); s.opts.manual {
+		return s.close()
+	}
+	return s.whileDiskMoves(s.close)
+}
+
+func (s *Store) close() error {
+	s.jobs.Wait()
+	s.tailMu.Lock()
+	defer s.tailMu.Unlock()
+	s.mu.Lock()
+	unwritten := s.tail.size() > 0
+	s.mu.Unlock()
+	var err error
+	if unwritten {
+		err = s.mendAll()
+	}
+	s.mu.Lock()
+	s.ledger.final = true
+	s.mu.Unlock()
+	err = cmp.Or(err, s.mend())
 	s.commitMu.Lock()
 	s.mu.Lock()
 	s.closed, s.failure = true, ErrClosed
@@ -191,18 +253,17 @@ type State struct {
 func (s *Store) State() State {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	g := s.Current
+	g, end, now := s.Current, s.end(), s.now()
 	state := State{
-		History: g.history(), DB: g.End.DB, Synced: min(s.synced.Offset, g.End.Offset), SnapshotSize: g.SnapshotSize,
-		Used: s.space.used + s.space.overhead, Budget: s.budget(0), Failure: s.failure,
+		History: s.held(), DB: end.DB, Synced: min(s.synced.Offset, g.End.Offset), SnapshotSize: g.SnapshotSize,
+		Used: s.space.total(), Budget: s.budget(0), Failure: s.failure, Trouble: s.trouble(), WindowCut: s.windowCut(now),
 		Readers: len(s.readers), Previous: len(s.Previous), Counters: s.counters,
 	}
-	for _, b := range g.Snapshots {
-		if g.usable(b) {
-			if state.Snapshot == nil {
-				state.RestoreFrom = b.Snapshot.Taken
-			}
-			state.Snapshot = b.Snapshot
+	if newest := g.newest(); newest != nil {
+		state.Snapshot, state.RestoreFrom = newest.Snapshot, s.clock.wall(g.oldest().Snapshot.Taken)
+		if s.clock.lead > 0 {
+			state.Snapshot = new(*newest.Snapshot)
+			state.Snapshot.Taken = s.clock.wall(state.Snapshot.Taken)
 		}
 	}
 	return state
@@ -210,31 +271,6 @@ func (s *Store) State() State {
 
 // Written is the last offset that would survive the death of the process.
 func (s *Store) Written() Offset { return Offset(s.written.Load()) }
-
-// Arrival returns when the byte after offset arrived, or the first byte held if
-// that one is gone. It is zero if there is no such byte.
-func (s *Store) Arrival(offset Offset) time.Time {
-	s.mu.Lock()
-	offset = max(offset, s.Current.Start)
-	b := s.Current.segmentAfter(offset)
-	if b == nil || offset >= s.Current.End.Offset {
-		s.mu.Unlock()
-		return time.Time{}
-	}
-	v := b.view()
-	s.mu.Unlock()
-	// Damage is for readers and the scrub to report.
-	if b.acquire(s.fs.Open) != nil {
-		return time.Time{}
-	}
-	defer b.release()
-	if n, err := v.find(offset); err == nil {
-		if found, err := v.block(n); err == nil {
-			return found.time()
-		}
-	}
-	return time.Time{}
-}
 
 // Note returns what SetNote stored under key.
 func (s *Store) Note(key string) string {
@@ -272,5 +308,5 @@ func (s *Store) newBlob() *blob {
 func (s *Store) position() replstream.Position {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return replstream.Position{ID: s.Current.ID, Offset: s.Current.End.Offset}
+	return replstream.Position{ID: s.Current.ID, Offset: s.end().Offset}
 }

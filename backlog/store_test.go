@@ -244,18 +244,20 @@ func TestAppendMakesTwoCalls(t *testing.T) {
 
 func BenchmarkAppend(b *testing.B) {
 	for _, size := range []int{64, 4 << 10, 128 << 10} {
-		b.Run(fmt.Sprint(size), func(b *testing.B) {
-			s, err := Open(b.TempDir(), Options{MaxDisk: 1 << 30})
-			tr := &trial{t: b, s: s, m: newModel(), disk: faultfs.New()}
-			tr.must(err)
-			defer tr.close()
-			tr.must(fullSync(0, 100)(tr))
-			p := make([]byte, size)
-			b.SetBytes(int64(size))
-			b.ReportAllocs()
-			for b.Loop() {
-				appendAndFlush(s, p)
-			}
-		})
+		b.Run(fmt.Sprint(size), func(b *testing.B) { benchmarkAppend(b, Options{MaxDisk: 1 << 30}, size) })
+	}
+}
+
+func benchmarkAppend(b *testing.B, opts Options, size int) {
+	s, err := Open(b.TempDir(), opts)
+	tr := &trial{t: b, s: s, m: newModel(), disk: faultfs.New()}
+	tr.must(err)
+	defer tr.close()
+	tr.must(fullSync(0, 100)(tr))
+	p := make([]byte, size)
+	b.SetBytes(int64(size))
+	b.ReportAllocs()
+	for b.Loop() {
+		appendAndFlush(s, p)
 	}
 }

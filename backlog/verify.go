@@ -54,11 +54,14 @@ func (a *Archive) Verify(ctx context.Context, progress func(done, total int64)) 
 		})
 		done, r.Bytes = done+int64(p.blob.To-p.from), r.Bytes+int64(at-p.from)
 		var damage *Damage
+		var unreadable *readError
 		switch {
 		case errors.Is(err, ErrChanged):
 			r.Deleted++
 		case errors.As(err, &damage):
 			r.add(damage)
+		case errors.As(err, &unreadable) && unreadable.blamesFile():
+			r.add(unreadable.damage())
 		case err != nil:
 			return r, err
 		case p.blob.Snapshot != nil:

@@ -20,6 +20,8 @@ type FS interface {
 	Create(name string) (File, error)
 	// Open opens a file for reading.
 	Open(name string) (File, error)
+	// Reopen opens a file for writing, and keeps its bytes.
+	Reopen(name string) (File, error)
 	Remove(name string) error
 	Rename(from, to string) error
 	// List returns the size of each regular file.
@@ -67,6 +69,9 @@ func (d Dir) Create(name string) (File, error) {
 
 // Open implements FS.
 func (d Dir) Open(name string) (File, error) { return d.open(name, os.O_RDONLY) }
+
+// Reopen implements FS.
+func (d Dir) Reopen(name string) (File, error) { return d.open(name, os.O_RDWR|unix.O_NOFOLLOW) }
 
 // Remove implements FS.
 func (d Dir) Remove(name string) error { return os.Remove(d.path(name)) }
@@ -133,23 +138,5 @@ func Exhausted(err error) bool {
 // Full reports whether err says that the volume has no room.
 func Full(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
 
-// Uncached is dir, except that Open fsyncs the file and drops it from the cache,
-// so that reads show what the disk has. After a failed fsync the cache has more.
-func Uncached(dir FS) FS { return uncached{dir} }
-
-type uncached struct{ FS }
-
-func (u uncached) Open(name string) (File, error) {
-	f, err := u.FS.Open(name)
-	if err != nil {
-		return nil, err
-	}
-	_ = f.Sync() // reading will show what it has lost
-	switch f := f.(type) {
-	case *os.File:
-		uncache(f)
-	case interface{ Uncache() }:
-		f.Uncache()
-	}
-	return f, nil
-}
+// Missing reports whether err says that there is no such file.
+func Missing(err error) bool { return errors.Is(err, fs.ErrNotExist) }

@@ -134,7 +134,7 @@ func (d *FS) Put(name string, data []byte) {
 		d.names[name] = new(inode)
 		d.durable[name] = d.names[name]
 	}
-	*d.names[name] = inode{cached: slices.Clone(data), disk: slices.Clone(data)}
+	*d.names[name] = inode{cached: slices.Clone(data), disk: slices.Clone(data), changes: d.names[name].changes + 1}
 }
 
 // do runs a call under the lock, with the Hook's verdict.
@@ -191,12 +191,17 @@ func (d *FS) Create(name string) (f vfs.File, err error) {
 }
 
 // Open implements vfs.FS.
-func (d *FS) Open(name string) (f vfs.File, err error) {
+func (d *FS) Open(name string) (vfs.File, error) { return d.open(name, false) }
+
+// Reopen implements vfs.FS. A Hook sees it as Open.
+func (d *FS) Reopen(name string) (vfs.File, error) { return d.open(name, true) }
+
+func (d *FS) open(name string, writable bool) (f vfs.File, err error) {
 	err = d.try(Open, name, func() error {
 		if d.names[name] == nil {
 			return syscall.ENOENT
 		}
-		f = d.newHandle(name, d.names[name], false)
+		f = d.newHandle(name, d.names[name], writable)
 		return nil
 	})
 	return f, err

@@ -6,12 +6,15 @@ import (
 	"io/fs"
 	"slices"
 	"syscall"
+
+	"github.com/psyncd/psyncd/internal/vfs"
 )
 
 // inode is a file as programs see it, as the disk has it, and the changes on their way there.
 type inode struct {
 	cached, disk []byte
 	dirty        []change
+	changes      int64
 }
 
 // change is a write, whose data is never modified, or a truncation to nothing.
@@ -37,7 +40,10 @@ func resize(file []byte, size int) []byte {
 	return append(file, make([]byte, size-len(file))...)
 }
 
-func (n *inode) change(c change) { n.cached, n.dirty = c.apply(n.cached), append(n.dirty, c) }
+func (n *inode) change(c change) {
+	n.cached, n.dirty = c.apply(n.cached), append(n.dirty, c)
+	n.changes++
+}
 
 // writeBack returns disk with all that is dirty.
 func (n *inode) writeBack(disk []byte) []byte {
@@ -122,6 +128,13 @@ func (h *handle) Sync() error {
 		h.file.dirty = nil
 		return fault
 	})
+}
+
+// Version serves vfs.VersionOf.
+func (h *handle) Version() vfs.Version {
+	h.d.mu.Lock()
+	defer h.d.mu.Unlock()
+	return vfs.Version{File: 1, Changed: h.file.changes}
 }
 
 // Uncache serves vfs.Uncached.

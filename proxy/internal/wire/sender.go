@@ -31,6 +31,7 @@ type Sender struct {
 
 	// The callback of raw, made once, and its arguments and results.
 	sendfile func(fd uintptr) bool
+	reader   *backlog.Reader // set while it has a turn to read
 	file     int
 	at       int64
 	size, n  int
@@ -48,6 +49,7 @@ func NewSender(conn net.Conn) *Sender {
 		for !s.waited {
 			at := s.at
 			if s.n, s.err = unix.Sendfile(int(fd), s.file, &at, s.size); s.n > 0 || !errors.Is(s.err, unix.EINTR) {
+				s.endRead()
 				s.waited = s.n <= 0 && errors.Is(s.err, unix.EAGAIN)
 				return !s.waited
 			}
@@ -55,6 +57,14 @@ func NewSender(conn net.Conn) *Sender {
 		return true
 	}
 	return s
+}
+
+// endRead gives up the turn at the disk, which a stalled replica must not keep.
+func (s *Sender) endRead() {
+	if s.reader != nil {
+		s.reader.EndRead()
+		s.reader = nil
+	}
 }
 
 // Compress sends all that follows as one zstd stream.
@@ -109,12 +119,21 @@ func (s *Sender) sendSpan(r *backlog.Reader, most int) (int, error) {
 	if err != nil || span.Len == 0 {
 		return 0, err
 	}
+	if span.Bytes != nil {
+		// As in copy, the Reader moves first, so that a rewind knows who may have the bytes.
+		r.Advance(span.Len)
+		return s.out.Write(span.Bytes)
+	}
 	file, ok := span.File.(*os.File)
 	if !ok {
 		return s.copy(r, most)
 	}
-	s.file, s.at, s.size = int(file.Fd()), span.At, span.Len
-	switch err := s.raw.Write(s.sendfile); {
+	if err := r.BeginRead(); err != nil {
+		return 0, err
+	}
+	s.reader, s.file, s.at, s.size = r, int(file.Fd()), span.At, span.Len
+	err = s.raw.Write(s.sendfile)
+	switch s.endRead(); {
 	case err != nil || s.waited:
 		return 0, err
 	case s.n > 0:
@@ -123,11 +142,11 @@ func (s *Sender) sendSpan(r *backlog.Reader, most int) (int, error) {
 	case errors.Is(s.err, unix.EINVAL), errors.Is(s.err, unix.ENOSYS), errors.Is(s.err, unix.ENOTSUP):
 		s.noSendfile = true
 		return s.copy(r, most)
-	case s.err == nil, errors.Is(s.err, unix.EIO):
-		// The file is short or unreadable. A plain read reports that as damage.
-		return s.copy(r, most)
+	case errors.Is(s.err, unix.EPIPE), errors.Is(s.err, unix.ECONNRESET):
+		return 0, os.NewSyscallError("sendfile", s.err)
 	}
-	return 0, os.NewSyscallError("sendfile", s.err)
+	// The file may be short or unreadable. A plain read and write tell whose fault it is.
+	return s.copy(r, most)
 }
 
 func (s *Sender) copy(r *backlog.Reader, most int) (int, error) {

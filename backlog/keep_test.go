@@ -1,0 +1,312 @@
+package backlog
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/psyncd/psyncd/internal/testkit/faultfs"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// roomy has segments of 16 KiB. A snapshot of 64 KiB gives it the default proportions.
+var roomy = Options{MaxDisk: 256 << 10, shrink: 5}
+
+func (tr *trial) logged(words ...string) {
+	tr.t.Helper()
+	for line := range strings.Lines(tr.log.String()) {
+		found := true
+		for _, word := range words {
+			found = found && strings.Contains(line, word)
+		}
+		if found {
+			return
+		}
+	}
+	tr.expect(false, "no line of the log has %q", words)
+}
+
+func restorableFields(id replstream.ID, from, to Offset) string {
+	return fmt.Sprintf(`"restorable_id":%q,"restorable_from":%d,"restorable_to":%d`, id, from, to)
+}
+
+func TestAutomaticBudgetNeverFalls(t *testing.T) {
+	for name, vanish := range map[string]step{"a restart of the origin": fullSync(0, 10), "FLUSHALL": refresh(0, 10)} {
+		t.Run(name, func(t *testing.T) {
+			tr := newTrial(t, Options{shrink: 5}).run(fullSync(1000, 200<<10), feed(1, 10))
+			budget, large := tr.settled.Budget, tr.files(snapshotSuffix)[0]
+			tr.run(vanish, doTrim).close()
+			tr.must(tr.open())
+			tr.run(doTrim)
+			tr.expect(budget == 800<<10 && tr.settled.Budget == budget && tr.disk.Files()[large] != nil, "the budget went from %d to %d", budget, tr.settled.Budget)
+		})
+	}
+}
+
+func TestUnfinishedSnapshotCostsNothingOfAnAutomaticBudget(t *testing.T) {
+	tr := newTrial(t, Options{shrink: 5}).run(fullSync(0, 64<<10)).run(times(42, feed(1, 4<<10))...)
+	in, err := tr.s.Receive(replstream.Position{ID: replstream.NewID()}, 0)
+	tr.must(err)
+	_, err = in.Write(make([]byte, 64<<10))
+	tr.must(err)
+	tr.run(doTrim)
+	in.Close()
+	tr.run(doTrim).accounted()
+	tr.expect(tr.settled.Start == 0 && tr.settled.Snapshot != nil, "%+v", tr.settled)
+}
+
+func TestRewindNeedsNoRoom(t *testing.T) {
+	for name, volume := range map[string]int64{"in the budget": 1 << 40, "on the volume": 230 << 10} {
+		t.Run(name, func(t *testing.T) {
+			tr := newTrial(t, roomy).run(fullSync(0, 20<<10), feed(1, 10)).run(times(40, feed(1, 4<<10))...)
+			tr.disk.SetCapacity(volume)
+			tr.run(rewind(40))
+			tr.disk.SetCapacity(1 << 40)
+			tr.s.measure()
+			tr.run(feed(1, 10), doTrim).accounted()
+			tr.expect(tr.settled.Start == 0 && tr.settled.Snapshot != nil && len(tr.files(abandonSuffix)) == 1, "%+v", tr.settled)
+		})
+	}
+}
+
+func TestAbandonedWritesAreFinishedAfterACrash(t *testing.T) {
+	tr := newTrial(t, smallStore).run(nearlyFull...)
+	old := tr.s.position()
+	from := tr.m.back(old, 6)
+	want := append(replstream.AppendRequest(nil, "SELECT", fmt.Sprint(from.DB)), tr.m.between(old.ID, from.Offset, old.Offset)...)
+	resumed, calls := 0, 0
+	tr.disk.SetHook(func(call faultfs.Call) error {
+		calls++
+		for i, loss := range faultfs.Losses {
+			if !sampled(calls + i) {
+				continue
+			}
+			after := tr.on(tr.disk.Crash(loss, uint64(i)))
+			before := after.disk.Files()
+			if after.must(after.open()); after.settled.ID == old.ID {
+				after.expect(after.settled.End == old.Offset, "%s before %v: it ends at %d", loss, call, after.settled.End)
+				continue
+			}
+			name := after.files(abandonSuffix)[0]
+			after.expect(bytes.Equal(after.disk.Files()[name], want), "%s before %v: the file is not whole", loss, call)
+			if len(before[name]) < len(want) {
+				resumed++
+			}
+		}
+		return nil
+	})
+	tr.run(rewind(6)).expect(resumed > 0, "no crash fell into the move")
+}
+
+func TestAbandonedWritesOutlastTheSnapshotForADay(t *testing.T) {
+	for wait, kept := range map[time.Duration]bool{time.Hour: true, 25 * time.Hour: false} {
+		synctest.Test(t, func(t *testing.T) {
+			tr := newTrial(t, roomy).run(fullSync(0, 20<<10), feed(1, 10))
+			from := tr.settled.End
+			old := tr.run(times(30, feed(1, 4<<10))...).settled
+			tr.run(rewind(30))
+			time.Sleep(wait)
+			tr.run(times(35, feed(1, 4<<10), doTrim)...)
+			tr.expect((len(tr.files(abandonSuffix)) == 1) == kept && (tr.settled.Snapshot == nil) == kept, "after %v: %+v", wait, tr.settled)
+			if kept {
+				tr.logged("the stream has outgrown", `"restorable_from":0`)
+			} else {
+				tr.logged("deleted abandoned writes", restorableFields(old.ID, from+1, old.End))
+			}
+		})
+	}
+}
+
+func TestFullVolumeSparesAbandonedWrites(t *testing.T) {
+	tr := newTrial(t, roomy).run(fullSync(0, 300), feed(1, 10)).run(times(30, feed(1, 4<<10))...).run(rewind(30))
+	tr.disk.SetCapacity(200 << 10)
+	tr.s.measure()
+	tr.run(times(30, feed(1, 4<<10), doTrim)...)
+	tr.expect(len(tr.files(abandonSuffix)) == 1, "they are gone")
+}
+
+func TestRewindPastEverySnapshotKeepsOne(t *testing.T) {
+	tr := newTrial(t, roomy).run(fullSync(0, 300), feed(3, 10), refresh(0, 300))
+	tr.must(tr.disk.Remove(tr.files(snapshotSuffix)[0]))
+	tr.run(doScrub, feed(1, 10), rewind(2), doTrim)
+	tr.expect(tr.settled.Snapshot == nil && tr.settled.Previous == 1 && len(tr.files(snapshotSuffix)) == 1, "%+v", tr.settled)
+	tr.survives(tr.disk.Crash(faultfs.LoseAll, 0), faultfs.LoseAll, "at rest")
+}
+
+func TestPreferableRefreshFitsBesideOrDoesNotStart(t *testing.T) {
+	tr := newTrial(t, roomy).run(fullSync(0, 64<<10)).run(times(40, feed(1, 4<<10))...)
+	_, err := tr.s.ReceiveBeside(tr.s.position(), 0)
+	tr.expect(errors.Is(err, ErrNoRoomBeside) && errors.Is(tr.s.FitsBeside(64<<10), ErrNoRoomBeside), "got %v", err)
+
+	// One that is needed may cost the snapshot in service, and says so.
+	old := tr.settled
+	tr.run(refresh(0, 64<<10)).logged(`"level":"warn"`, "a snapshot that is needed", restorableFields(old.ID, 0, old.End))
+}
+
+func TestPreferableRefreshIsDroppedFirst(t *testing.T) {
+	for _, outgrows := range []string{"the snapshot", "the stream"} {
+		t.Run(outgrows, func(t *testing.T) {
+			tr := newTrial(t, roomy).run(fullSync(0, 30<<10), fullSync(0, 64<<10)).run(times(15, feed(1, 4<<10))...)
+			in, err := tr.s.ReceiveBeside(tr.s.position(), 0)
+			tr.must(err)
+			_, err = in.Write(make([]byte, 60<<10))
+			tr.must(err)
+			if outgrows == "the stream" {
+				tr.run(times(12, feed(1, 4<<10), doTrim)...)
+			} else {
+				_, err = in.Write(make([]byte, 60<<10))
+				tr.expect(errors.Is(err, ErrNoRoomBeside), "Write gave %v", err)
+			}
+			_, err = in.Write([]byte{1})
+			tr.expect(errors.Is(err, ErrNoRoomBeside) && errors.Is(in.Add(Snapshot{}), ErrNoRoomBeside), "Write gave %v", err)
+			st := tr.s.State()
+			tr.expect(st.Snapshot != nil && st.Previous == 1 && len(tr.files(snapshotSuffix)) == 2, "%+v", st)
+			in.Close()
+			tr.accounted()
+			tr.close()
+		})
+	}
+}
+
+func TestRefreshesAheadOfNeedGoOnForEver(t *testing.T) {
+	for name, opts := range map[string]Options{
+		"--max-disk": roomy, "automatic": {shrink: 5}, "a long window": {MaxDisk: roomy.MaxDisk, shrink: 5, RestoreWindow: time.Hour},
+	} {
+		t.Run(name, func(t *testing.T) {
+			const size = 64 << 10
+			tr := newTrial(t, opts).run(fullSync(0, size), feed(1, 4<<10), fullSync(0, size))
+			for range 300 {
+				st := tr.run(feed(1, 4<<10), doTrim).settled
+				tr.expect(st.Snapshot != nil, "the snapshot in service is gone")
+				if st.End-st.Snapshot.Offset < size || tr.s.FitsBeside(size) != nil {
+					continue
+				}
+				in, err := tr.s.ReceiveBeside(tr.s.position(), size)
+				tr.must(err)
+				_, err = in.Write(make([]byte, size))
+				tr.must(err, in.Add(Snapshot{Taken: time.Now()}))
+				in.Close()
+			}
+		})
+	}
+}
+
+func TestHugeUnitLeavesTheSnapshotAlone(t *testing.T) {
+	tr := newTrial(t, roomy).run(fullSync(0, 20<<10), feed(1, 10), fullSync(0, 20<<10), feed(1, 10))
+	err := feedParts(40, 300<<10, true)(tr)
+	st := tr.run(doPrepare).settled
+	tr.expect(errors.Is(err, errUnitTooLarge) && st.Snapshot != nil && st.Previous == 1, "%v, %+v", err, st)
+}
+
+func TestDeletedHistoryIsLogged(t *testing.T) {
+	tr := newTrial(t, smallStore).run(begun...)
+	old := tr.settled
+	tr.run(fullSync(0, 300)).run(times(12, feed(1, 2100), doTrim)...)
+	tr.logged(`"level":"warn"`, "deleted a replaced history", restorableFields(old.ID, 1000, old.End), "restorable_since", "restorable_until")
+
+	tr = newTrial(t, Options{}).run(fullSync(7, 10))
+	old = tr.settled
+	tr.run(times(maxPrevious+1, fullSync(0, 20))...).logged("there are too many", restorableFields(old.ID, 7, 7))
+}
+
+func TestCutWindowIsToldUntilItHasHealed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		opts := roomy
+		opts.RestoreWindow = 3 * time.Hour
+		tr := newTrial(t, opts).run(begun...)
+		hours := func(n, appends int) {
+			for range n {
+				time.Sleep(time.Hour)
+				tr.run(times(appends, feed(1, 4<<10), doTrim)...).run(refresh(0, 4<<10), doTrim)
+			}
+		}
+		hours(12, 6)
+		tr.expect(!tr.settled.WindowCut && tr.settled.Start > 1000, "a window that fits: %+v", tr.settled)
+		hours(3, 25)
+		tr.logged(`"level":"warn"`, "cut the restore window short")
+		tr.close()
+		tr.must(tr.open())
+		tr.expect(tr.settled.WindowCut, "a restart has ended the alert")
+		hours(6, 1)
+		tr.expect(!tr.settled.WindowCut, "the alert has not ended")
+	})
+}
+
+func TestPassingReadErrorsCondemnNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := aged(t)
+		r, err := tr.s.Full(true)
+		tr.must(err)
+		f := tr.m.follow(r)
+		tr.failOn(faultfs.Read, "", syscall.EIO)
+		for range 100 {
+			err := f.drain()
+			tr.run(doScrub).s.retrySuspects()
+			tr.expect(errors.Is(err, ErrUnreadable) && errors.Is(tr.settled.Trouble, syscall.EIO), "%v, %+v", err, tr.settled)
+			time.Sleep(retryEvery)
+		}
+		err = rewind(3)(tr)
+		tr.expect(errors.Is(err, ErrUnreadable) && !errors.Is(err, ErrCannotRewind) && len(tr.files(abandonSuffix)) == 0, "a rewind gave %v", err)
+		tr.disk.SetHook(nil)
+		tr.s.retrySuspects()
+		tr.must(f.drain())
+		st := tr.s.State()
+		tr.expect(st.Trouble == nil && st.DamagedFiles == 0 && st.Start == 1000 && r.Offset() == st.End, "%+v", st)
+	})
+}
+
+func TestLastingReadErrorIsDamage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := aged(t)
+		bad := tr.files(segmentSuffix)[1]
+		tr.failOn(faultfs.Read, bad, syscall.EIO)
+		start := time.Now()
+		for tr.run(doScrub); tr.s.State().DamagedFiles == 0 && time.Since(start) < time.Hour; time.Sleep(retryEvery) {
+			tr.s.retrySuspects()
+		}
+		took := time.Since(start)
+		tr.expect(took >= condemnAfter && took < 2*condemnAfter && tr.disk.Files()[bad+damagedSuffix] != nil, "it took %v", took)
+		tr.expect(tr.s.State().Trouble == nil, "the disk still counts as failing")
+		tr.heals()
+	})
+}
+
+func TestReadErrorsAtStartUp(t *testing.T) {
+	for name, tc := range map[string]struct {
+		suffix       string
+		lasts        time.Duration
+		opens, whole bool
+	}{
+		"the disk, for a while":   {"", 40 * time.Second, true, true},
+		"the disk, for good":      {"", time.Hour, false, true},
+		"a segment, for a while":  {segmentSuffix, 10 * time.Second, true, true},
+		"a segment, for good":     {segmentSuffix, time.Hour, true, false},
+		"one manifest, for good ": {manifestName, time.Hour, true, true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				tr := newTrial(t, smallStore).run(threeSegments...)
+				disk, until := tr.disk.Crash(faultfs.Kill, 0), time.Now().Add(tc.lasts)
+				disk.SetHook(func(call faultfs.Call) error {
+					if call.Op == faultfs.Read && strings.HasSuffix(call.Name, tc.suffix) && time.Now().Before(until) {
+						return syscall.EIO
+					}
+					return nil
+				})
+				s, err := Open("store", Options{fs: disk})
+				tr.expect((err == nil) == tc.opens && (tc.opens || errors.Is(err, ErrUnreadable)), "Open gave %v", err)
+				if disk.SetHook(nil); err != nil {
+					s, err = Open("store", Options{fs: disk})
+				}
+				tr.must(err)
+				tr.expect((s.State().End == tr.settled.End) == tc.whole, "it ends at %d of %d", s.State().End, tr.settled.End)
+				tr.must(tr.m.served(s), s.Close())
+			})
+		})
+	}
+}

@@ -1,0 +1,124 @@
+package backlog
+
+import (
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// restorable is what a history can restore: the offsets from and to, both included.
+type restorable struct {
+	id       replstream.ID
+	from, to Offset
+	// since is when the first of them was current. until is when the last was, or zero if that is not known.
+	since, until time.Time
+}
+
+func (r restorable) exists() bool { return r.id != "" }
+
+func (g *history) restorable() restorable {
+	oldest := g.oldest()
+	if oldest == nil {
+		return restorable{}
+	}
+	return restorable{g.ID, oldest.Snapshot.Offset, g.End.Offset, oldest.Snapshot.Taken, g.Retired}
+}
+
+// without returns the part of r that left lacks. A deletion takes from one end only.
+func (r restorable) without(left restorable) restorable {
+	switch {
+	case !left.exists():
+	case left.from > r.from:
+		r.to, r.until = left.from-1, left.since
+	case left.to < r.to:
+		r.from, r.since = left.to+1, time.Time{}
+	default:
+		return restorable{}
+	}
+	return r
+}
+
+func (r restorable) describe(event *zerolog.Event) *zerolog.Event {
+	event.Str("restorable_id", string(r.id)).Int64("restorable_from", int64(r.from)).Int64("restorable_to", int64(r.to))
+	if !r.since.IsZero() {
+		event.Time("restorable_since", r.since)
+	}
+	if !r.until.IsZero() {
+		event.Time("restorable_until", r.until)
+	}
+	return event
+}
+
+// logEvicted needs mu. It names what g could restore before an eviction, and now cannot.
+func (s *Store) logEvicted(g *history, before restorable) {
+	left, now := g.restorable(), s.now()
+	lost := before.without(left)
+	if !lost.exists() {
+		return
+	}
+	if lost.until.IsZero() {
+		lost.until = now
+	}
+	level, message := zerolog.WarnLevel, ""
+	switch {
+	case g != s.Current && left.exists():
+		message = "deleted a part of a replaced history to stay within the disk budget"
+	case g != s.Current:
+		message = "deleted a replaced history to stay within the disk budget"
+	case left.exists():
+		level, message = zerolog.InfoLevel, "deleted the oldest restore points to stay within the disk budget"
+	case len(s.incoming) > 0:
+		message = "a snapshot that is needed has no room beside the one in service; no new replica can be served until it has arrived"
+	default:
+		message = "the stream has outgrown the disk budget; the next new replica needs a fresh snapshot"
+	}
+	event := lost.describe(s.opts.Log.WithLevel(level)).Int64("budget", s.budget(0))
+	if g == s.Current && !left.exists() {
+		event.Int64("snapshot_offset", int64(lost.from))
+	}
+	s.mu.log(event, message)
+
+	wasCut := s.windowCut(now)
+	if lost.until.After(s.LostUntil) && s.opts.RestoreWindow > 0 {
+		s.LostUntil = lost.until
+	}
+	if !wasCut && s.windowCut(now) {
+		s.mu.log(s.opts.Log.Warn().Stringer("window", s.opts.RestoreWindow).Time("lost_until", s.LostUntil).Int64("budget", s.budget(0)),
+			"the disk budget has cut the restore window short; raise --max-disk")
+	}
+}
+
+// windowCut needs mu. It holds until the last point that was deleted has left the window.
+func (s *Store) windowCut(now time.Time) bool {
+	return s.opts.RestoreWindow > 0 && s.LostUntil.After(now.Add(-s.opts.RestoreWindow))
+}
+
+// logAsideDeleted needs mu.
+func (s *Store) logAsideDeleted(a aside) {
+	event := s.opts.Log.Warn().Str("file", s.path(a.name))
+	if !a.abandoned() {
+		s.mu.log(event, "deleted a set-aside file to stay within the disk budget")
+		return
+	}
+	r, known := rewindOf(a.name, s.histories())
+	if !known {
+		// The rewind's record has gone with its stream. The file's first command is not of the stream.
+		r.Offset, _, _, _ = parseName(a.name)
+		r.Reached = r.Offset + Offset(a.size)
+	}
+	s.mu.log(restorable{r.ID, r.Offset + 1, r.Reached, r.Since, r.At}.describe(event), "deleted abandoned writes to stay within the disk budget")
+}
+
+// rewindOf returns the rewind that saved a file.
+func rewindOf(file string, histories []*history) (Rewind, bool) {
+	for _, g := range histories {
+		for _, r := range g.Rewinds {
+			if r.File == file {
+				return r, true
+			}
+		}
+	}
+	return Rewind{}, false
+}

@@ -1,0 +1,117 @@
+package backlog
+
+import "errors"
+
+// Prepare readies the store for a new link: it drops an unfinished unit and
+// mends an earlier failure. While it returns an error, nothing can be appended.
+// With WriteBehind it waits for the disk only after a failure.
+func (s *Store) Prepare() error {
+	failure, clean := s.dropUnfinished()
+	if failure == nil && clean {
+		return nil
+	}
+	s.tailMu.Lock()
+	defer s.tailMu.Unlock()
+	if failure != nil {
+		if err := s.regainRoom(); err != nil {
+			return err
+		}
+	}
+	if err := s.mendAll(); err != nil {
+		return err
+	}
+	if failure != nil {
+		s.opts.Log.Info().Int64("offset", int64(s.Written())).Msg("the store can be written again")
+	}
+	return nil
+}
+
+// dropUnfinished reports whether it has left nothing for mend to cut.
+func (s *Store) dropUnfinished() (failure error, clean bool) { //nolint:revive,staticcheck // the error is a fact, not this call's
+	if !s.behind.on {
+		s.writeMu.Lock()
+		defer s.writeMu.Unlock()
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.behind.on {
+		return s.failure, s.head == s.Current.End.Offset
+	}
+	if s.tail.dropUnfinished(); s.tail.cutFiles {
+		ring(s.behind.hurry)
+	}
+	return s.failure, true
+}
+
+// mendAll needs tailMu. It is mend, and then writes the whole units of the tail.
+// Those outlive a failed write, so the replicas that have them keep their place.
+func (s *Store) mendAll() error {
+	if s.behind.on {
+		s.dropUnfinished()
+		// The tail may end a unit whose start mend would cut from the files.
+		if err := s.writeTail(); errors.Is(err, errUnitTooLarge) {
+			s.mu.Lock()
+			s.tail.reset(s.Current.End) // it would never fit
+			s.mu.Unlock()
+		}
+	}
+	if err := s.mend(); err != nil {
+		return err
+	}
+	return s.writeTail()
+}
+
+// mend ends the files at the last boundary that can be trusted, and commits.
+func (s *Store) mend() error {
+	err := s.syncStream()
+	s.mu.Lock()
+	at, lost := s.Current.End, s.syncFailed
+	if lost && s.synced.Offset < at.Offset {
+		at = s.synced
+	}
+	s.mu.Unlock()
+	if err != nil && !lost {
+		return s.fail(err)
+	}
+	s.restart(at, ErrLostTail, nil)
+	if err := s.commit(); err != nil {
+		return s.fail(err)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.failure = nil
+	return nil
+}
+
+// restart cuts the current history at a durable boundary and has the next
+// append begin a new segment there. The tail stays if it follows on. Readers past
+// what is left stop with why. Within the same step it calls also, if set, which
+// may replace the history.
+func (s *Store) restart(at mark, why error, also func()) {
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	s.releaseWriter()
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.doom(s.Current.cut(at))
+	for _, b := range s.Current.Segments {
+		b.Records, b.open = b.syncedRecords, block{}
+	}
+	if s.tail.cutFiles = false; s.tail.from() != at.Offset || s.tail.size() == 0 {
+		s.tail.reset(at)
+	}
+	s.stopReaders(why, func(r *Reader) bool { return r.past(s.end().Offset) })
+	if also != nil {
+		also()
+	}
+	end := s.Current.End
+	s.whole, s.head, s.synced, s.syncFailed, s.inherited = end, end.Offset, end, false, false
+	s.ledger.end = min(s.ledger.end, end.Offset)
+	s.written.Store(int64(end.Offset))
+	s.TailSerial = s.NextSerial
+	s.ledger.reshaped(s.Revision)
+	s.behind.announce()
+}

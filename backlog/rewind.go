@@ -1,0 +1,175 @@
+package backlog
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+
+	"github.com/psyncd/psyncd/internal/vfs"
+	"github.com/psyncd/psyncd/replstream"
+)
+
+// ErrCannotRewind marks a Rewind that changed nothing and would fail again.
+var ErrCannotRewind = errors.New("cannot rewind")
+
+// Rewind cuts the stream back to at.Offset and goes on under at.ID, in one
+// atomic step. It saves the writes that it abandons, and returns that file's
+// path. It evicts nothing for the file, and needs room for two segments at most.
+// If the path is empty, nothing has changed.
+func (s *Store) Rewind(at replstream.Position) (abandoned string, err error) {
+	s.tailMu.Lock()
+	defer s.tailMu.Unlock()
+	if err := s.writeTail(); err != nil {
+		return "", err
+	}
+	if err := s.syncStream(); err != nil {
+		return "", err
+	}
+	// Retention must not take the stream that is being saved.
+	s.janitorMu.Lock()
+	file, err := s.rewind(at)
+	s.janitorMu.Unlock()
+	switch {
+	case file != "":
+	case errors.Is(err, ErrNotHeld), errors.Is(err, errNoBoundary), errors.As(err, new(*Damage)):
+		return "", fmt.Errorf("%w to offset %d: %w", ErrCannotRewind, at.Offset, err)
+	default:
+		return "", fmt.Errorf("rewinding to offset %d: %w", at.Offset, err) // worth another try
+	}
+	if err == nil {
+		err = s.moveAbandoned()
+	}
+	// The segment with the branch point has kept its size, which may overdraw --max-disk.
+	s.mu.Lock()
+	overdrawn := s.space.total() > s.allowed()
+	if s.mu.Unlock(); err == nil && overdrawn {
+		_ = s.reserve(0) // the next append would meet the same error
+	}
+	return s.path(file), err
+}
+
+func (s *Store) rewind(at replstream.Position) (file string, err error) {
+	boundary, err := s.boundaryAt(at.Offset)
+	if err != nil {
+		return "", err
+	}
+	saved, rest, err := s.saveAbandoned(boundary)
+	if err != nil {
+		return "", err
+	}
+	end := s.position()
+	record := Rewind{ID: end.ID, Offset: at.Offset, Reached: end.Offset, Since: s.arrival(at.Offset, false), File: saved.name}
+	s.mu.Lock()
+	inService, before := s.Current.newest(), s.Current.restorable()
+	s.mu.Unlock()
+	s.restart(boundary, ErrRewound, func() {
+		record.At = s.now()
+		s.Current.rewound(record)
+		s.switchID(at)
+		s.asides = append(s.asides, saved)
+		// Damage may have taken a segment meanwhile, and the file must have no hole.
+		if lost := slices.IndexFunc(rest, func(b *blob) bool { return !s.reprieve(b) }); lost >= 0 {
+			rest = rest[:lost]
+		}
+		if n := len(rest); n > 0 {
+			rest[n-1].To = min(rest[n-1].To, end.Offset) // an unfinished unit may follow
+			s.Moves = append(s.Moves, move{saved.name, saved.size, rest})
+		}
+		if inService != nil && s.Current.newest() == nil && s.reprieve(inService) {
+			// The abandoned writes alone could not bring back the data that it has.
+			sn := inService.Snapshot
+			s.retire(&history{
+				ID: end.ID, Start: sn.Offset, End: mark{sn.Offset, sn.DB}, Reached: end.Offset,
+				Snapshots: []*blob{inService}, SnapshotSize: sn.Size,
+			})
+		}
+		if lost := before.without(s.Current.restorable()); lost.exists() {
+			s.mu.log(lost.describe(s.opts.Log.Info()).Str("file", s.path(saved.name)), "a rewind has taken restore points; their writes are in the file")
+		}
+	})
+	return saved.name, s.fail(s.commit())
+}
+
+// reprieve needs mu. It takes b off the list of the doomed, if it is there.
+func (s *Store) reprieve(b *blob) bool {
+	i := slices.Index(s.doomed, b)
+	if i >= 0 {
+		s.doomed, b.gone = slices.Delete(s.doomed, i, i+1), false
+	}
+	return i >= 0
+}
+
+// saveAbandoned starts a file for redis-cli --pipe with the stream after from.
+// It returns the segments that are left for lack of room.
+func (s *Store) saveAbandoned(from mark) (file aside, rest []*blob, err error) {
+	selectDB := replstream.AppendRequest(nil, "SELECT", strconv.Itoa(from.DB))
+	s.measure()
+	s.mu.Lock()
+	end, room := s.Current.End.Offset, s.limit()-s.space.total()
+	file = aside{baseName(from.Offset, s.newBlob().Serial) + abandonSuffix, int64(len(selectDB))}
+	var views []view
+	for _, b := range s.Current.Segments {
+		size := int64(min(b.To, end) - max(b.From, from.Offset))
+		switch {
+		case size <= 0:
+		case b.From < from.Offset || (len(rest) == 0 && file.size+size <= room):
+			v := b.view()
+			v.to = min(v.to, end)
+			views, file.size = append(views, v), file.size+size
+		default:
+			rest = append(rest, b)
+		}
+	}
+	s.space.used += file.size
+	s.mu.Unlock()
+
+	f, err := s.fs.Create(file.name)
+	if err == nil {
+		out := io.NewOffsetWriter(f, 0)
+		_, err = out.Write(selectDB)
+		for i := 0; i < len(views) && err == nil; i++ {
+			var at Offset
+			if at, err = s.copyOut(out, views[i], max(views[i].blob.From, from.Offset)); errors.Is(err, ErrUnreadable) || errors.As(err, new(*Damage)) {
+				s.readFailed(views[i].blob, at, err)
+			}
+		}
+		if err == nil {
+			err = f.Sync()
+		}
+		err = errors.Join(err, f.Close(), s.fs.SyncDir())
+	}
+	if err != nil {
+		s.removeFiles(file.size, file.name)
+		if err = fmt.Errorf("saving the abandoned writes: %w", err); vfs.Full(err) {
+			err = s.fail(err) // so that Prepare makes room
+		}
+	}
+	return file, rest, err
+}
+
+// copyOut writes a segment's verified bytes after at, and returns how far it came.
+func (s *Store) copyOut(out io.Writer, v view, at Offset) (Offset, error) {
+	b := v.blob
+	if err := b.acquire(s.fs.Open); err != nil {
+		return at, err
+	}
+	defer b.release()
+	for buf := make([]byte, min(checkAhead, v.to-at)); at < v.to; {
+		p := buf[:min(Offset(len(buf)), v.to-at)]
+		if _, err := v.verify(at, at.Add(len(p)), nil); err != nil {
+			return at, err
+		}
+		if n, err := b.files.data.ReadAt(p, int64(at-b.From)); n < len(p) {
+			return at, readFailure(b.dataName(), err)
+		}
+		s.watch.begin(writingStream)
+		_, err := out.Write(p)
+		if s.watch.end(writingStream); err != nil {
+			return at, err
+		}
+		at = at.Add(len(p))
+	}
+	return at, nil
+}
