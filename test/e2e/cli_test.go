@@ -52,7 +52,7 @@ func TestCLIReplicaModeShowsTheLiveStream(t *testing.T) {
 	c.converge()
 
 	cli := rig.Spawn(t, rig.Tool(t, "cli"), rig.CLIArgs(c.relay.Addr, "--slave")...)
-	cli.WaitLog("SYNC done")
+	cli.WaitLog("Logging commands from")
 	rig.Until(t, "redis-cli to print a write", func() bool {
 		c.origin.Do("SET", "live", strings.Repeat("x", 1000)) // enough to flush its output in time
 		return len(cli.Grep(`"live"`)) > 0

@@ -37,7 +37,7 @@ func TestRelayProbes(t *testing.T) {
 func TestRelayMetricsAgreeWithTheServers(t *testing.T) {
 	t.Parallel()
 	c := newRelayChain(t, withoutPings).serve()
-	start := c.origin.Offset()
+	start := c.relay.Status().Snapshot.Offset // newer servers follow it with a PING
 	steady, laggard := c.join(), c.join()
 	c.origin.Churn(relayMiB)
 	c.converge()

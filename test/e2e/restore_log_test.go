@@ -39,7 +39,8 @@ func wantLogged(t *testing.T, dir, want string, flags ...string) {
 	for line := range strings.Lines(wantRun(t, 0, append([]string{"log", "--dir", dir}, flags...)...).Stdout) {
 		got = append(got, strings.SplitN(strings.TrimSuffix(line, "\n"), " ", 3)[2])
 	}
-	relayWant(t, fmt.Sprintf("psyncd log %q", flags), strings.Join(got, "; "), want)
+	// Newer servers begin their stream with a PING, whatever its period.
+	relayWant(t, fmt.Sprintf("psyncd log %q", flags), strings.TrimPrefix(strings.Join(got, "; "), "db0 PING; "), want)
 }
 
 func TestRestoreLogFilters(t *testing.T) {
