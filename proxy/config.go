@@ -1,9 +1,12 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
+	"crypto/subtle"
 	"crypto/tls"
 	"net"
+	"net/netip"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -39,7 +42,11 @@ type Config struct {
 	Fsync         backlog.Fsync
 	RestoreWindow time.Duration
 
-	MaxReplay   int64
+	MaxReplay int64
+	// NoReplay gives every full sync a snapshot that is no older than its request.
+	NoReplay bool
+	// MaxStale closes the links of caught-up replicas while psyncd is further behind the origin.
+	MaxStale    time.Duration
 	ReplTimeout time.Duration
 	// SnapshotFrom lists SourceOrigin, SourceLocal and replicas' addresses, in order.
 	SnapshotFrom []string
@@ -53,6 +60,11 @@ type Config struct {
 	SyncBandwidth int64
 	// MaxTransfers caps concurrent snapshot transfers.
 	MaxTransfers int
+
+	// TrustUsers are further users whose replicas are trusted. Within TrustNetworks
+	// a trusted replica is dialled at the address that it announces.
+	TrustUsers    []string
+	TrustNetworks []netip.Prefix
 
 	Access  Access
 	Version string
@@ -95,6 +107,10 @@ type Access struct {
 	ListenerTLS *tls.Config
 
 	Users *auth.Users
+}
+
+func (a *Access) opensUpstream(user, password string) bool {
+	return cmp.Or(user, auth.DefaultUser) == cmp.Or(a.Username, auth.DefaultUser) && subtle.ConstantTimeCompare([]byte(password), []byte(a.Password)) == 1
 }
 
 const (

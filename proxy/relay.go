@@ -56,7 +56,10 @@ func (s *Server) openRelay() (*relay, error) {
 	r.fetcher = &snapshots.Fetcher{Needs: needs, Dialer: dialer, Feeds: r.roster.Feeds}
 	r.refresher = snapshots.New(snapshots.Config{MaxReplay: cfg.maxReplay, RestoreWindow: cfg.RestoreWindow}, needs, r.sources(cfg))
 
-	r.downlink = downlink.New(downlink.Config{MaxReplay: cfg.maxReplay, Timeout: cfg.ReplTimeout}, downlink.Needs{
+	r.downlink = downlink.New(downlink.Config{
+		MaxReplay: cfg.maxReplay, NoReplay: cfg.NoReplay, MaxStale: cfg.MaxStale, Timeout: cfg.ReplTimeout,
+		Trust: downlink.Trust{Users: cfg.TrustUsers, Networks: cfg.TrustNetworks},
+	}, downlink.Needs{
 		Store: store, Link: r.link, Snapshots: r.refresher, Roster: r.roster, Hub: hub, Barriers: r.barriers,
 		Pacer: s.pacer, Yielder: s.yielder, Journal: s.journal, Changed: changed,
 	})

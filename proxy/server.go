@@ -58,9 +58,10 @@ func New(cfg Config) (_ *Server, err error) {
 	}
 	r := s.relay
 	s.sessions = session.New(session.Config{
-		Users:   func() *auth.Users { return s.access.Load().Users },
-		TLS:     func() *tls.Config { return s.access.Load().ListenerTLS },
-		Timeout: cfg.ReplTimeout, Port: cfg.AnnouncePort, MaxClients: cfg.MaxClients,
+		Users:       func() *auth.Users { return s.access.Load().Users },
+		TLS:         func() *tls.Config { return s.access.Load().ListenerTLS },
+		IsUpstreams: func(user, password string) bool { return s.access.Load().opensUpstream(user, password) },
+		Timeout:     cfg.ReplTimeout, Port: cfg.AnnouncePort, MaxClients: cfg.MaxClients,
 	}, session.Needs{
 		Reporter: reporter{s}, Link: r.link, Target: r.target, Snapshots: r.refresher, Downlink: r.downlink, Journal: s.journal,
 	})

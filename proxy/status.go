@@ -40,9 +40,11 @@ func (s reporter) Position() status.Status {
 	link, state := r.link.State(), r.store.State()
 	st := status.Status{
 		Version: s.cfg.Version, RunID: s.runID, Started: s.started, Now: time.Now(), Ready: state.ID != "",
+		Staleness: r.link.Staleness(state.End).Seconds(), MaxStale: s.cfg.MaxStale.Seconds(),
 		Upstream: status.Upstream{
 			Configured: s.cfg.Upstream, Addr: link.Addr, State: link.Name, Since: link.Since, LastError: errorText(link.Err),
-			Acked: int64(r.link.Acked()), Compressed: link.Compressed, Tier: len(r.link.Chain()), Slots: r.target.Slots(),
+			Acked: int64(r.link.Acked()), Compressed: link.Compressed, Tier: len(r.link.Chain()),
+			LastIO: r.link.Traffic().Last(), Path: link.Path(), Slots: r.target.Slots(),
 		},
 		Backlog: backlogStatus(state),
 		Disk: status.Disk{
@@ -50,9 +52,6 @@ func (s reporter) Position() status.Status {
 			Pins: state.Readers, Previous: state.Previous, WindowCut: state.WindowCut,
 		},
 		Counters: status.Counters{DamagedFiles: state.DamagedFiles, DiskErrors: state.DiskErrors, Scrubbed: state.ScrubbedBytes},
-	}
-	if last := r.link.Traffic().Last.Load(); last != 0 {
-		st.Upstream.LastIO = time.Unix(0, last)
 	}
 	if sn := state.Snapshot; sn != nil {
 		st.Snapshot = &status.Snapshot{Offset: int64(sn.Offset), Size: sn.Size, Taken: sn.Taken, Version: sn.Version, Source: sn.Source}
@@ -68,7 +67,7 @@ func (s reporter) QuickStatus() status.Status {
 		st.ClientListen = s.cfg.ClientListener.Addr().String()
 	}
 	st.Connections, st.Tunnels = s.sessions.Connections(), s.gateway.Tunnels()
-	st.Replicas, st.Incoming = r.roster.Status(replstream.Offset(st.Backlog.End)), s.journal.Incoming()
+	st.Replicas, st.Incoming = r.downlink.Replicas(replstream.Offset(st.Backlog.End)), s.journal.Incoming()
 
 	disk := st.Counters
 	st.Decisions, st.Counters = s.journal.Read()

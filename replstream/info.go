@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // HistoryField is the INFO field in which a psyncd lists its earlier ids, as
@@ -13,6 +14,20 @@ const HistoryField = "psyncd_earlier_replids"
 
 // SizeField is the INFO field in which a psyncd gives its snapshot's size.
 const SizeField = "psyncd_snapshot_bytes"
+
+// StalenessField and PathField are the INFO fields in which a psyncd says by how
+// many seconds it may be behind the origin, and whether its stream comes from there.
+const (
+	StalenessField = "psyncd_staleness_seconds"
+	PathField      = "psyncd_origin_path"
+)
+
+// The values of PathField. PathHeld stands for a hold or a pause, in any tier.
+const (
+	PathLive = "live"
+	PathHeld = "held"
+	PathDown = "down"
+)
 
 // Info is what a server's INFO says about its place in replication.
 type Info struct {
@@ -31,6 +46,11 @@ type Info struct {
 	BacklogFrom Offset
 	// Memory grows and shrinks with the dataset; a psyncd gives its snapshot's size.
 	Memory int64
+	// Silence is how long a replica has heard nothing from its master.
+	Silence time.Duration
+	// Path is empty unless the server is a psyncd that knows its Staleness.
+	Path      string
+	Staleness time.Duration
 	// Saving is empty unless a save is running, and changes with its progress from Redis 6.2 on.
 	Saving string
 }
@@ -85,6 +105,10 @@ func parseInfo(text string) Info {
 	if running := fields["rdb_bgsave_in_progress"] + fields["aof_rewrite_in_progress"]; strings.Contains(running, "1") {
 		info.Saving = running + " " + fields["current_save_keys_processed"]
 	}
+	info.Silence = max(parseSeconds(fields["master_last_io_seconds_ago"]), 0)
+	if stale := parseSeconds(fields[StalenessField]); stale >= 0 {
+		info.Path, info.Staleness = fields[PathField], stale
+	}
 	info.Position, _ = parsePosition(fields["master_replid"], fields["master_repl_offset"])
 	for pair := range strings.SplitSeq(fields[HistoryField], ",") {
 		id, last, _ := strings.Cut(pair, "=")
@@ -98,6 +122,16 @@ func parseInfo(text string) Info {
 		info.Earlier = []Position{{id, Before(next)}}
 	}
 	return info
+}
+
+// parseSeconds returns -1 for what is no span of time.
+func parseSeconds(text string) time.Duration {
+	const most = 2e9
+	seconds, err := strconv.ParseFloat(text, 64)
+	if err != nil || !(seconds >= 0) {
+		return -1
+	}
+	return time.Duration(min(seconds, most) * float64(time.Second))
 }
 
 func parsePosition(idText, offsetText string) (Position, bool) {

@@ -14,11 +14,14 @@ const (
 	capaZstd     = "psyncd-zstd"
 	capaBarriers = "psyncd-barriers"
 
-	optionInfo       = "psyncd-info"
+	optionInfo       = InfoOption
 	optionAtLeast    = "psyncd-snapshot-min"
 	optionIfPossible = "psyncd-snapshot-optional"
 	optionStored     = "psyncd-snapshot-stored"
 )
+
+// InfoOption is the REPLCONF option with which a psyncd asks another for its history.
+const InfoOption = "psyncd-info"
 
 // Offer is what a replica has said about itself with REPLCONF: the master's
 // half of the handshake.

@@ -19,6 +19,8 @@ const (
 	Sync    Rights = 1 << iota // SYNC, PSYNC and REPLCONF
 	Monitor                    // INFO and ROLE
 	Admin                      // REPLICAOF and PSYNCD
+	// Tool is no permission: it marks a program that takes a snapshot for the present.
+	Tool
 
 	All = Sync | Monitor | Admin
 )
@@ -32,12 +34,14 @@ func ParseRole(role string) (Rights, error) {
 	switch strings.ToLower(role) {
 	case "replica":
 		return Sync, nil
+	case "tool":
+		return Sync | Tool, nil
 	case "monitor":
 		return Monitor, nil
 	case "admin":
 		return All, nil
 	}
-	return 0, errors.New("the role must be replica, monitor or admin")
+	return 0, errors.New("the role must be tool, replica, monitor or admin")
 }
 
 type digest = [sha256.Size]byte

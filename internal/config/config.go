@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"net"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -37,12 +38,17 @@ type Config struct {
 	RestoreWindow time.Duration
 
 	MaxReplay     int64
+	NoReplay      bool
+	MaxStale      time.Duration
 	ReplTimeout   time.Duration
 	SnapshotFrom  []string // origin, local or HOST:PORT
 	LocalServer   string
 	LocalArgs     []string
 	SyncBandwidth int64
 	MaxTransfers  int
+
+	TrustUsers    []string
+	TrustNetworks []netip.Prefix
 
 	LogLevel  zerolog.Level
 	LogFormat string // auto, json or console
@@ -165,7 +171,14 @@ func load(flags Flags, environ []string) (*Config, error) {
 	c.Fsync = p.oneOf(f.Fsync, "everysec", "always", "no")
 	c.RestoreWindow = p.durationOrOff(f.RestoreWindow)
 
-	c.MaxReplay = p.sizeOrAuto(f.MaxReplay)
+	if c.NoReplay = f.MaxReplay.word() == "none"; !c.NoReplay {
+		c.MaxReplay = p.sizeOrAuto(f.MaxReplay)
+	}
+	if !f.MaxStale.off() {
+		// An idle, healthy psyncd is up to a second behind, for all it can prove.
+		c.MaxStale = p.duration(f.MaxStale, time.Second)
+	}
+	c.TrustUsers, c.TrustNetworks = p.trust(f.TrustReplicas)
 	c.ReplTimeout = p.duration(f.ReplTimeout, time.Second)
 	c.SnapshotFrom = p.snapshotSources(f.SnapshotFrom)
 	c.LocalServer = f.LocalServer.path()

@@ -43,7 +43,8 @@ type Flags struct {
 	Fsync         Text `name:"fsync" group:"Store" placeholder:"WHEN" fallback:"everysec" help:"everysec, always or no."`
 	RestoreWindow Text `name:"restore-window" group:"Store" placeholder:"DURATION" fallback:"off" help:"Keep every point of this period restorable, within the budget."`
 
-	MaxReplay     Text `name:"max-replay" group:"Syncing" placeholder:"SIZE" fallback:"auto" help:"Longest replay before a fresh snapshot is preferred; auto is the snapshot's size, at least 64mb."`
+	MaxReplay     Text `name:"max-replay" group:"Syncing" placeholder:"SIZE" fallback:"auto" help:"Longest replay before a fresh snapshot is preferred; auto is the snapshot's size, at least 64mb; none gives every full sync a current one."`
+	MaxStale      Text `name:"max-stale" group:"Syncing" placeholder:"DURATION" fallback:"off" help:"Close replicas' links while psyncd is further behind the origin than this."`
 	ReplTimeout   Text `name:"repl-timeout" group:"Syncing" placeholder:"DURATION" fallback:"60s" help:"Silence that ends a link, on either side."`
 	SnapshotFrom  List `name:"snapshot-from" group:"Syncing" placeholder:"SOURCE" fallback:"origin" help:"origin, local or a replica's HOST:PORT; repeat in order of preference."`
 	LocalServer   Text `name:"local-server" group:"Syncing" placeholder:"PROGRAM" fallback:"redis-server" help:"Server that makes local snapshots."`
@@ -53,8 +54,9 @@ type Flags struct {
 
 	Requirepass          Text   `name:"requirepass" group:"Users" placeholder:"PASSWORD" secret:"" help:"Password, or sha256:HASH, of the user default, an admin."`
 	RequirepassFile      Text   `name:"requirepass-file" group:"Users" placeholder:"FILE" help:"File holding that password."`
-	User                 List   `name:"user" group:"Users" placeholder:"NAME:ROLE:PASSWORD" secret:"" help:"A user with the role replica, monitor or admin; repeatable."`
+	User                 List   `name:"user" group:"Users" placeholder:"NAME:ROLE:PASSWORD" secret:"" help:"A user with the role replica, tool, monitor or admin; repeatable."`
 	UsersFile            Text   `name:"users-file" group:"Users" placeholder:"FILE" help:"File with one NAME:ROLE:PASSWORD a line."`
+	TrustReplicas        List   `name:"trust-replicas" group:"Users" placeholder:"USER|NETWORK" help:"Also trust replicas that log in as this user, or believe their announced address in this network; repeatable."`
 	AllowUnauthenticated Switch `name:"allow-unauthenticated" group:"Users" help:"Allow a Redis listener without authentication off loopback."`
 
 	TLSCert               Text   `name:"tls-cert" group:"TLS" placeholder:"FILE" help:"Certificate of both Redis listeners; turns TLS on."`

@@ -16,6 +16,8 @@ var processFamilies = []family{
 		func(v *view, e emit) { e(1, v.Version, runtime.Version()) }),
 	single("ready", "1 once there is a history to serve, whether or not the upstream is up.",
 		func(v *view) int { return truth(v.Ready) }),
+	single("staleness_seconds", "Time since the origin was last known to hold nothing that psyncd lacks; 1e9 if unknown.",
+		func(v *view) float64 { return v.Staleness }),
 	single("connections", "Open connections on both Redis listeners.",
 		func(v *view) int { return v.Connections }),
 	single("tunnels", "Application connections being passed through to the origin.",
@@ -128,6 +130,8 @@ var replicaFamilies = []family{
 		func(r *status.Replica) float64 { return float64(r.Acked) }),
 	perReplica("replica_lag_bytes", "Stream bytes that the replica has not acknowledged.",
 		func(r *status.Replica) float64 { return float64(r.LagBytes) }),
+	perReplica("replica_staleness_seconds", "Time since the origin was last known to hold nothing that the replica lacks; 1e9 if unknown.",
+		func(r *status.Replica) float64 { return r.Staleness }),
 	perReplica("replica_lag_seconds", "Age of the oldest byte that the replica has not acknowledged.",
 		func(r *status.Replica) float64 { return r.LagSeconds }),
 }

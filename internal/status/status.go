@@ -19,6 +19,10 @@ type Status struct {
 	// Ready is true once there is a history to serve, whether or not the upstream is up.
 	Ready bool `json:"ready"`
 
+	// Staleness is by how many seconds psyncd may be behind the origin, and MaxStale is --max-stale or 0.
+	Staleness float64 `json:"staleness_seconds"`
+	MaxStale  float64 `json:"max_stale_seconds"`
+
 	Upstream Upstream  `json:"upstream"`
 	Backlog  Backlog   `json:"backlog"`
 	Snapshot *Snapshot `json:"snapshot"` // nil without a usable one
@@ -33,6 +37,12 @@ type Status struct {
 	Tunnels     int `json:"tunnels"`
 }
 
+// Unknown is the staleness of what cannot be judged. It is past every bound.
+const Unknown = 1e9 * time.Second
+
+// Stale is Staleness as a Duration.
+func (s Status) Stale() time.Duration { return time.Duration(s.Staleness * float64(time.Second)) }
+
 // Link states.
 const (
 	LinkDown       = "down"
@@ -40,10 +50,11 @@ const (
 	LinkSyncing    = "syncing"
 	LinkUp         = "up"
 	LinkHeld       = "held"
+	LinkPaused     = "paused"
 )
 
 // LinkStates lists every value of Upstream.State.
-var LinkStates = []string{LinkDown, LinkConnecting, LinkSyncing, LinkUp, LinkHeld}
+var LinkStates = []string{LinkDown, LinkConnecting, LinkSyncing, LinkUp, LinkHeld, LinkPaused}
 
 // Upstream is the link to the master.
 type Upstream struct {
@@ -58,6 +69,9 @@ type Upstream struct {
 	Tier       int       `json:"tier"` // 1 directly below a stock server
 	// Slots are the ranges of a Cluster shard, such as 0-99,200, or "none".
 	Slots string `json:"slots,omitempty"`
+	// Path is live while the stream reaches psyncd from the origin, held during a
+	// hold or a pause in any tier, and otherwise down.
+	Path string `json:"origin_path"`
 }
 
 // Backlog is the stream that is held: the bytes in (Start, End].
@@ -128,6 +142,15 @@ type Replica struct {
 	LagBytes   int64     `json:"lag_bytes"`
 	LagSeconds float64   `json:"lag_seconds"` // age of the oldest byte it has not acknowledged
 	Transfer   *Transfer `json:"transfer,omitempty"`
+	// Applied is the offset that its data is known to have, or -1. Staleness is that offset's, in seconds.
+	Applied   int64   `json:"applied_offset"`
+	Staleness float64 `json:"staleness_seconds"`
+	// Tool says that it only poses as a replica.
+	Tool bool `json:"tool"`
+	// TrustedAddr is where psyncd may dial it; empty unless it is trusted.
+	TrustedAddr string `json:"trusted_addr,omitempty"`
+	// Version is what a Valkey replica announces.
+	Version string `json:"version,omitempty"`
 }
 
 // Transfer is a snapshot on its way.

@@ -7,9 +7,11 @@ import (
 	"net/http"
 	"net/http/pprof"
 	"path"
+	"time"
 
 	"github.com/psyncd/psyncd/internal/metrics"
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/internal/units"
 )
 
 //go:embed page
@@ -38,13 +40,7 @@ func routes(opts Options, samples *history) http.Handler {
 	mux.HandleFunc("GET "+livePath, func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(w, "ok\n")
 	})
-	mux.HandleFunc("GET "+readyPath, func(w http.ResponseWriter, _ *http.Request) {
-		if !opts.Status().Ready {
-			http.Error(w, "not ready: there is no history to serve yet", http.StatusServiceUnavailable)
-			return
-		}
-		_, _ = io.WriteString(w, "ok\n")
-	})
+	mux.HandleFunc("GET "+readyPath, func(w http.ResponseWriter, r *http.Request) { serveReady(w, r, opts.Status()) })
 	mux.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) {
 		body, err := json.Marshal(report{opts.Status(), samples.list()})
 		if err != nil {
@@ -67,6 +63,26 @@ func routes(opts Options, samples *history) http.Handler {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		mux.ServeHTTP(w, r)
 	})
+}
+
+func serveReady(w http.ResponseWriter, r *http.Request, st status.Status) {
+	bound := status.Unknown
+	if query := r.URL.Query(); query.Has("max-stale") {
+		asked, err := units.ParseDuration(query.Get("max-stale"))
+		if err != nil || asked <= 0 {
+			http.Error(w, "max-stale must be a duration above 0, such as 5s", http.StatusBadRequest)
+			return
+		}
+		bound = min(asked, status.Unknown-time.Second)
+	}
+	switch {
+	case !st.Ready:
+		http.Error(w, "not ready: there is no history to serve yet", http.StatusServiceUnavailable)
+	case st.Stale() > bound:
+		http.Error(w, "not ready: further behind the origin than "+bound.String(), http.StatusServiceUnavailable)
+	default:
+		_, _ = io.WriteString(w, "ok\n")
+	}
 }
 
 // assetTypes spares the process from loading the system's MIME tables.

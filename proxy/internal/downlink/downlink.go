@@ -29,6 +29,11 @@ type Config struct {
 	MaxReplay func(backlog.State) int64
 	// Timeout is --repl-timeout.
 	Timeout time.Duration
+	// NoReplay gives every full sync a snapshot that is no older than its request.
+	NoReplay bool
+	// MaxStale, unless 0, is the staleness past which replicas are kept out.
+	MaxStale time.Duration
+	Trust    Trust
 }
 
 // Needs is what a Downlink works with.
@@ -59,6 +64,7 @@ type Link interface {
 	State() uplink.State
 	Chain() []string
 	OriginOffset(ctx context.Context) (offset replstream.Offset, exact bool, err error)
+	Staleness(offset replstream.Offset) time.Duration
 	ReplicaAcked()
 }
 
@@ -94,13 +100,17 @@ type Request struct {
 	From  replstream.Position
 	// ToldChain is the chain that a psyncd was given in its handshake.
 	ToldChain []string
+	// User is who has logged in. Privileged says that this is an admin or has the
+	// upstream's credentials, and Tool that it has the role tool.
+	User             string
+	Privileged, Tool bool
 }
 
 // Serve answers a Request and feeds the peer for the rest of the connection.
 func (d *Downlink) Serve(ctx context.Context, request Request) {
 	r := &replica{
 		Request: request, d: d, out: wire.NewSender(request.Conn), ip: request.Offer.IP, since: time.Now(), state: status.ReplicaWaiting,
-		endOnArrival: d.Store.State().End,
+		endOnArrival: d.Store.State().End, trustedAddr: d.cfg.Trust.addressOf(request),
 		// An old redis-cli sends a bare SYNC both for --rdb and for --replica.
 		backup: request.Offer.SnapshotOnly || (!request.PSYNC && request.Offer.Port == 0 && !request.Offer.StreamOnly),
 	}

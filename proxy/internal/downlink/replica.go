@@ -26,6 +26,8 @@ type replica struct {
 	ip     string
 	since  time.Time
 	backup bool
+	// trustedAddr is where it may be dialled; empty unless it is trusted.
+	trustedAddr string
 	// endOnArrival is where our stream ended when it came.
 	endOnArrival replstream.Offset
 	burst        int   // bytes sent since it last parked or yielded
@@ -40,6 +42,7 @@ type replica struct {
 	// heard is when it last sent anything, and moved when it last took snapshot
 	// bytes; both count from since.
 	heard, moved atomic.Int64
+	tool         atomic.Bool
 	// paced says that it is we who keep it waiting.
 	paced atomic.Bool
 	// succeeded says that its full sync has been reported as a success.
@@ -89,6 +92,7 @@ func (r *replica) status(end replstream.Offset) status.Replica {
 	st := status.Replica{
 		ID: r.ID, IP: r.ip, Port: r.Offer.Port, Remote: r.Conn.RemoteAddr().String(), State: r.state, Since: r.since,
 		Psyncd: r.Offer.Psyncd, Backup: r.backup, Acked: int64(r.acked), LastAck: r.lastAck,
+		Tool: r.tool.Load() || r.Offer.StreamOnly, TrustedAddr: r.trustedAddr, Version: r.Offer.Version, Applied: -1,
 	}
 	if r.state == status.ReplicaLoading && (!r.lastAck.IsZero() || !r.PSYNC) {
 		st.State = status.ReplicaOnline
@@ -102,6 +106,9 @@ func (r *replica) status(end replstream.Offset) status.Replica {
 		if !r.PSYNC {
 			has = r.reader.Offset()
 		}
+		if !r.PSYNC || r.reader.Snapshot == nil || !r.lastAck.IsZero() {
+			st.Applied = int64(has)
+		}
 		if !r.backup {
 			st.LagBytes = int64(max(end-has, 0))
 		}
@@ -113,6 +120,7 @@ func (r *replica) status(end replstream.Offset) status.Replica {
 var (
 	errReplicaTimeout = errors.New("it has been silent, or taken nothing, for --repl-timeout")
 	errReplicaStuck   = errors.New("it sends keepalives, but has made no progress for far longer than a load of this size takes")
+	errTooStale       = errors.New("psyncd is further behind the origin than --max-stale")
 	errChainChanged   = errors.New("the chain of psyncd above it has changed")
 )
 
@@ -128,7 +136,8 @@ func dropReason(err error) string {
 	for reason, cause := range map[string]error{
 		"disk_budget": backlog.ErrEvicted, "new_id": backlog.ErrNewID, "rewound": backlog.ErrRewound,
 		"history_replaced": backlog.ErrReplaced, "disk_failure": backlog.ErrLostTail,
-		policy.ClusterCommand: errBarrier, "timeout": errReplicaTimeout, "chain_changed": errChainChanged, "protocol": replstream.ErrProtocol,
+		"timeout": errReplicaTimeout, "chain_changed": errChainChanged, policy.TooStale: errTooStale, "protocol": replstream.ErrProtocol,
+		policy.ClusterCommand: errBarrier,
 	} {
 		if errors.Is(err, cause) {
 			return reason

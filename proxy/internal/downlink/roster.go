@@ -37,11 +37,18 @@ func (ro *Roster) all() []*replica {
 	return slices.Collect(maps.Values(ro.byID))
 }
 
-// Status describes the replicas, oldest first, for a stream that ends at end.
-func (ro *Roster) Status(end replstream.Offset) []status.Replica {
+// Replicas describes the replicas, oldest first, for a stream that ends at end.
+func (d *Downlink) Replicas(end replstream.Offset) []status.Replica {
 	list := []status.Replica{}
-	for _, r := range ro.all() {
-		list = append(list, r.status(end))
+	// Replicas mostly share a few offsets.
+	staleness := map[int64]float64{-1: status.Unknown.Seconds()}
+	for _, r := range d.Roster.all() {
+		st := r.status(end)
+		if _, known := staleness[st.Applied]; !known {
+			staleness[st.Applied] = d.Link.Staleness(replstream.Offset(st.Applied)).Seconds()
+		}
+		st.Staleness = staleness[st.Applied]
+		list = append(list, st)
 	}
 	slices.SortFunc(list, func(a, b status.Replica) int { return cmp.Compare(a.ID, b.ID) })
 	return list

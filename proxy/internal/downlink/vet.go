@@ -40,7 +40,7 @@ func (w *waiter) answer(ask policy.Ask, h policy.Holding) (action policy.Action,
 			action, _ = policy.Answer(ask, h)
 		}
 	}
-	if action != policy.Full && action != policy.Prefer && action != policy.Need {
+	if action != policy.Full && action != policy.Prefer && action != policy.Need && action != policy.Current {
 		return action, reason, "the stream"
 	}
 	if r.d.loads.pause(r, time.Now()) > 0 {
@@ -78,7 +78,9 @@ func (w *waiter) vet(action policy.Action, h policy.Holding) (waitsFor string) {
 	// In a burst that will not end, a snapshot is due although barriers follow it.
 	stale := barred && (snapshot.Offset < due || !worth || h.Passes(r.From) && r.From.Offset >= snapshot.Offset)
 	switch {
-	case snapshot == nil && !worth, stale && snapshot.Offset >= due:
+	case action == policy.Current && worth:
+		return "" // serveCurrent vets the one that it gets
+	case action == policy.Current, snapshot == nil && !worth, stale && snapshot.Offset >= due:
 		w.close()
 		return "the end of the resharding"
 	case stale:
@@ -123,8 +125,8 @@ func (w *waiter) demandReadable(d snapshots.Demand) (answered bool) {
 	return true
 }
 
-// suitsBackup reports whether a snapshot can be sent for d. If not, it adds to d what would do.
-func (w *waiter) suitsBackup(snapshot *backlog.Snapshot, d *snapshots.Demand) bool {
+// suitsCurrent reports whether a snapshot can be sent for d. If not, it adds to d what would do.
+func (w *waiter) suitsCurrent(snapshot *backlog.Snapshot, d *snapshots.Demand) bool {
 	if snapshot == nil {
 		return false
 	}
@@ -132,7 +134,12 @@ func (w *waiter) suitsBackup(snapshot *backlog.Snapshot, d *snapshots.Demand) bo
 	if importing, _ := w.importing(snapshot); importing {
 		d.AtLeast = max(d.AtLeast, snapshot.Offset+1)
 	}
-	d.Older = w.r.Offer.Want != nil && w.needsOlder(snapshot)
+	if d.Older = (w.r.Offer.Want != nil || !w.r.backup) && w.needsOlder(snapshot); snapshot.Offset >= d.AtLeast && w.r.standalone() {
+		// The stream that follows can be sent only once its barriers are known.
+		if _, err := w.barred(snapshot.Offset); err != nil {
+			return false
+		}
+	}
 	return snapshot.Offset >= d.AtLeast && !d.Older
 }
 

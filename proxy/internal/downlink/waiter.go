@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/proxy/internal/policy"
 	"github.com/psyncd/psyncd/proxy/internal/snapshots"
 	"github.com/psyncd/psyncd/proxy/internal/wait"
 )
@@ -18,17 +19,18 @@ type waiter struct {
 	announced   string
 
 	ticket     *snapshots.Ticket
-	motive     snapshots.Motive
+	filed      snapshots.Demand
 	refreshErr error
 	slot       *slot
 
-	// older says that the ticket is for an older format, and noOlder that there is none to be had.
-	older, noOlder bool
+	// noOlder says that no snapshot in an older format is to be had.
+	noOlder bool
 	// vetted is the snapshot that the replica was found able to take.
 	vetted *backlog.Snapshot
 }
 
-const newlineEvery = time.Second
+// newlineEvery is within the shortest timeout that a replica can have.
+const newlineEvery = 750 * time.Millisecond
 
 func newWaiter(r *replica) *waiter {
 	return &waiter{r: r, changes: r.d.Changed.Watch(), lastNewline: time.Now()}
@@ -36,12 +38,12 @@ func newWaiter(r *replica) *waiter {
 
 // demand files d unless it is filed, and reports whether it has been answered.
 func (w *waiter) demand(d snapshots.Demand) (answered bool) {
-	if w.motive != d.Motive || w.older != d.Older {
+	if w.filed.Motive != d.Motive || w.filed.Older != d.Older || (d.Refusable && !w.filed.Refusable) {
 		w.withdraw()
 	}
 	w.freeSlot()
 	if w.ticket == nil {
-		w.ticket, w.motive, w.older = w.r.d.Snapshots.Ask(d), d.Motive, d.Older
+		w.ticket, w.filed = w.r.d.Snapshots.Ask(d), d
 	}
 	select {
 	case <-w.ticket.Done:
@@ -97,17 +99,20 @@ func (w *waiter) wait(what, reason string, detail func() string) error {
 		r.d.Journal.Log.Info().Str("peer", r.name()).Str("for", what).Str("reason", reason).Str("detail", detail()).Msg("replica waits")
 	}
 	var awaited <-chan struct{}
-	interval := wait.PollEvery
+	newlineAfter := min(newlineEvery, r.d.cfg.Timeout/4)
+	interval := newlineAfter - time.Since(w.lastNewline)
 	switch {
 	case w.ticket != nil:
-		awaited, interval = w.ticket.Done, newlineEvery/4
+		awaited = w.ticket.Done
 	case w.slot != nil && !w.slot.seen:
-		awaited, interval = w.slot.granted, newlineEvery/4
+		awaited = w.slot.granted
+	case reason != policy.NoHistory && reason != policy.OriginGone:
+		interval = wait.PollEvery // it waits for the stream to move
 	}
 	if !w.changes.Wait(r.ctx, interval, awaited) {
 		return r.ctx.Err()
 	}
-	if time.Since(w.lastNewline) >= min(newlineEvery/2, r.d.cfg.Timeout/4) {
+	if time.Since(w.lastNewline) >= newlineAfter {
 		return w.newline()
 	}
 	return nil

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/uplink"
 	"github.com/psyncd/psyncd/proxy/internal/wait"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -16,6 +17,8 @@ const (
 	stuckTimes  = 5
 	leastStuck  = 30 * time.Second
 	slowestLoad = 1 << 20
+
+	staleCheckEvery = 100 * time.Millisecond
 )
 
 // progress is how far a replica had come when that last changed.
@@ -25,16 +28,39 @@ type progress struct {
 	at          time.Time
 }
 
-// Run drops the replicas that are silent or stuck, until ctx ends.
+// Run drops the replicas that are silent or stuck, and those that must not pass for current, until ctx ends.
 func (d *Downlink) Run(ctx context.Context) {
-	for wait.Pause(ctx, min(time.Second, d.cfg.Timeout/4), nil) {
-		end := d.Store.State().End
+	checkEvery := min(time.Second, d.cfg.Timeout/4)
+	tick := checkEvery
+	if d.cfg.MaxStale > 0 {
+		tick = min(tick, staleCheckEvery)
+	}
+	for checked := time.Now(); wait.Pause(ctx, tick, nil); {
+		end, now := d.Store.State().End, time.Now()
+		stale, due := d.tooStale(d.Link.State(), end), now.Sub(checked) >= checkEvery
+		if !stale && !due {
+			continue
+		}
+		checked = now
 		for _, r := range d.Roster.all() {
-			if err := r.check(time.Now(), end); err != nil {
+			if err := r.check(now, end); err != nil {
 				r.drop(err)
+			} else if stale && r.caughtUp(end) {
+				r.drop(errTooStale)
 			}
 		}
 	}
+}
+
+func (d *Downlink) tooStale(link uplink.State, end replstream.Offset) bool {
+	return d.cfg.MaxStale > 0 && !link.Deliberate && d.Link.Staleness(end) > d.cfg.MaxStale
+}
+
+// caughtUp reports whether the replica has all that we have, and could resume from there.
+func (r *replica) caughtUp(end replstream.Offset) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return !r.backup && !r.lastAck.IsZero() && r.reader.Offset() >= end
 }
 
 // check returns why the replica must go. One that sent SYNC never speaks, so

@@ -60,6 +60,9 @@ func (g *Gateway) ServeClient(ctx context.Context, conn net.Conn) {
 
 // open handles the opening commands. It reports a replica, and serves anyone else to the end.
 func (c *client) open(ctx context.Context) (replica bool) {
+	if c.BeginsWithProxyHeader() {
+		return false
+	}
 	for {
 		_ = c.conn.SetReadDeadline(c.HandshakeBy())
 		words, size, err := peekRequest(c.Reader())

@@ -29,6 +29,9 @@ type Journal struct {
 	syncs     map[syncKey]int64
 	refreshes map[status.RefreshCount]int64
 	rejected  map[string]int64
+	// refused has the reason that each peer was last given.
+	refused      map[string]string
+	refusedSince time.Time
 }
 
 type syncKey struct{ side, kind, reason string }
@@ -60,10 +63,29 @@ func (j *Journal) Decide(d status.Decision, fields ...any) {
 	d.Time = time.Now()
 	j.mu.Lock()
 	j.syncs[syncKey{d.Side, d.Kind, d.Reason}]++
+	if j.isRepeat(d) {
+		j.mu.Unlock()
+		return
+	}
 	j.decisions = append(j.decisions[max(len(j.decisions)-keptDecisions+1, 0):], d)
 	j.mu.Unlock()
 	j.Log.WithLevel(level).Str("side", d.Side).Str("peer", d.Peer).Str("kind", d.Kind).Str("reason", d.Reason).
 		Fields(fields).Str("detail", d.Detail).Msg(messages[d.Kind])
+}
+
+// isRepeat needs mu. A replica that is refused asks again every second, and is
+// only counted until the minute is over.
+func (j *Journal) isRepeat(d status.Decision) bool {
+	if d.Time.Sub(j.refusedSince) > time.Minute {
+		j.refused, j.refusedSince = map[string]string{}, d.Time
+	}
+	if d.Kind != status.KindRefused {
+		delete(j.refused, d.Peer)
+		return false
+	}
+	repeat := j.refused[d.Peer] == d.Reason
+	j.refused[d.Peer] = d.Reason
+	return repeat
 }
 
 // Refreshed counts a refresh from a kind of source.

@@ -25,6 +25,8 @@ const (
 	Need
 	// Later sends -NOMASTERLINK, after which the replica keeps its data and retries.
 	Later
+	// Current gets it a snapshot that is no older than its request, or an error.
+	Current
 )
 
 // Why a replica gets its answer.
@@ -38,6 +40,8 @@ const (
 	NoHistory  = "no_history"
 	// ClusterCommand says that a command follows its position that only Cluster nodes run.
 	ClusterCommand = "cluster_command"
+	OriginGone     = "origin_gone"
+	TooStale       = "too_stale"
 )
 
 // Ask is a replica's PSYNC or SYNC.
@@ -45,6 +49,8 @@ type Ask struct {
 	// From is zero if it names no position.
 	From   replstream.Position
 	PSYNC2 bool
+	// WantsPresent says that it takes a snapshot for the present.
+	WantsPresent bool
 	// Waited is the time since it asked. Refreshed says that it has had its one
 	// chance of a newer snapshot.
 	Waited    time.Duration
@@ -62,18 +68,42 @@ type Holding struct {
 	LinkFor time.Duration
 	// Patience is how long a replica that is ahead waits for the stream.
 	Patience time.Duration
+	// Cut says that no live path leads to the origin, and Stale that we are past
+	// --max-stale. Neither is set during a deliberate hold.
+	Cut, Stale bool
+	// KeepOut is the lag below which a replica is kept out while the stream still
+	// comes, but too late. Beyond it, the replica might lose its place.
+	KeepOut int64
 }
 
 // failoverGrace is how long after losing the link an unknown id may be a new
 // master's that we are about to learn. A full sync would take that replica back in time.
 const failoverGrace = 3 * time.Second
 
+// ShortBreak is how long a replica is kept waiting before it is told to dial
+// again, and perhaps reach another psyncd.
+const ShortBreak = 3 * time.Second
+
+// notNow keeps a replica's link down. An error would cost an older replica its position.
+func notNow(ask Ask, h Holding) Action {
+	if ask.PSYNC2 && (ask.Waited >= ShortBreak || (!h.LinkUp && h.LinkFor >= ShortBreak)) {
+		return Later
+	}
+	return Wait
+}
+
 // Answer decides what a replica gets, and why.
 func Answer(ask Ask, h Holding) (Action, string) {
 	reason := standing(ask.From, h.History)
 	switch {
+	case reason == NoHistory && ask.PSYNC2 && ask.Waited >= ShortBreak:
+		return Later, reason
 	case reason == NoHistory:
 		return Wait, reason
+	case reason == InBacklog && h.Cut && ask.From.Offset == h.End:
+		return notNow(ask, h), OriginGone
+	case reason == InBacklog && h.Stale && !h.Cut && int64(h.End-ask.From.Offset) <= h.KeepOut:
+		return notNow(ask, h), TooStale
 	case reason == InBacklog:
 		return Continue, reason
 	case reason == Ahead && h.LinkUp && min(ask.Waited, h.LinkFor) < h.Patience:
@@ -86,6 +116,10 @@ func Answer(ask Ask, h Holding) (Action, string) {
 		return Wait, reason
 	case reason == UnknownID && !h.LinkUp && max(ask.Waited, h.LinkFor) < failoverGrace:
 		return Wait, reason
+	case ask.WantsPresent:
+		return Current, reason
+	case h.Snapshot == nil && h.Cut && ask.Refreshed && ask.PSYNC2 && ask.Waited >= ShortBreak:
+		return Later, OriginGone
 	case h.Snapshot == nil:
 		return Need, reason
 	case int64(h.End-h.Snapshot.Offset) > h.MaxReplay && !ask.Refreshed:

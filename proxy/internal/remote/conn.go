@@ -62,6 +62,8 @@ type Conn struct {
 	NoInfo error
 	// Version, if set, is the Valkey version that Sync announces in place of the server's own.
 	Version string
+	// InfoAsked is when Info was asked for.
+	InfoAsked time.Time
 
 	dialer   *Dialer
 	patience time.Duration
@@ -119,6 +121,7 @@ func (c *Conn) IsPsyncd() bool { return c.Chain != nil }
 // ReadInfo renews Info and NoInfo.
 func (c *Conn) ReadInfo() (err error) {
 	c.AwaitAnswers(c.patience)
+	c.InfoAsked = time.Now()
 	if c.Info, err = c.Master.Info(); errors.Is(err, replstream.ErrRefused) {
 		c.NoInfo, err = err, nil
 	}

@@ -67,7 +67,7 @@ func lookup(name string) (cmd command, known bool) {
 	case "failover":
 		return command{run: (*Session).failover, most: -1, needs: auth.Admin}, true
 	case "psyncd":
-		return command{run: (*Session).psyncd, least: 1, most: 1, needs: auth.Admin}, true
+		return command{run: (*Session).psyncd, least: 1, most: -1}, true
 	}
 	return command{}, false
 }
@@ -120,7 +120,8 @@ func (c *Session) replconf(args []string) {
 	if len(args) > 0 && (strings.EqualFold(args[0], "ack") || strings.EqualFold(args[0], "getack")) {
 		return // Redis does not answer these either
 	}
-	if !c.replicating {
+	// A psyncd that only asks how current we are keeps its connection for that.
+	if !c.replicating && (len(args) != 2 || args[0] != replstream.InfoOption) {
 		c.replicating, c.handshakeBy = true, time.Now().Add(c.s.handshakeTime())
 	}
 	switch err := c.offer.Apply(args); {
@@ -159,7 +160,10 @@ func (c *Session) replicate(psync bool, from replstream.Position) {
 		return
 	}
 	_ = c.conn.SetDeadline(time.Time{})
-	c.s.Downlink.Serve(c.ctx, downlink.Request{ID: c.id, Conn: c.conn, R: c.r, Offer: c.offer, PSYNC: psync, From: from, ToldChain: c.toldChain})
+	c.s.Downlink.Serve(c.ctx, downlink.Request{
+		ID: c.id, Conn: c.conn, R: c.r, Offer: c.offer, PSYNC: psync, From: from, ToldChain: c.toldChain,
+		User: c.user, Privileged: c.isUpstreams || c.may()&auth.Admin != 0, Tool: c.may()&auth.Tool != 0,
+	})
 }
 
 var hostName = regexp.MustCompile(`^[A-Za-z0-9._:%-]{1,255}$`)
@@ -187,28 +191,5 @@ func (c *Session) replicaOf(args []string) {
 		c.OK()
 	default:
 		c.out = redcon.AppendString(c.out, "OK Already connected to specified master")
-	}
-}
-
-func (c *Session) psyncd(args []string) {
-	switch strings.ToLower(args[0]) {
-	case "accept":
-		if err := c.s.Link.Accept(); err != nil {
-			c.Fail("ERR %v", err)
-			return
-		}
-		c.OK()
-	case "refresh":
-		if err := c.s.Snapshots.Request(); err != nil {
-			c.Fail("ERR cannot refresh: %v", err)
-			return
-		}
-		c.OK()
-	case "help":
-		c.out = replstream.AppendRequest(c.out,
-			"PSYNCD ACCEPT: follow the history that --on-empty-origin hold is keeping out.",
-			"PSYNCD REFRESH: start taking a new snapshot from the sources of --snapshot-from.")
-	default:
-		c.Fail("ERR unknown subcommand '%.40s'. Try PSYNCD HELP.", args[0])
 	}
 }

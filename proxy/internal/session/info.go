@@ -75,6 +75,7 @@ func (s *Server) historyInfo() string {
 	t.field("master_link_status", upOrDown(t.Upstream.State))
 	t.field("slave_read_only", 1)
 	t.history()
+	t.staleness()
 	return t.String()
 }
 
@@ -163,6 +164,12 @@ func (t *infoText) replication() {
 	t.field("repl_backlog_first_byte_offset", replstream.Offset(t.Backlog.Start).Next())
 	t.field("repl_backlog_histlen", t.Backlog.End-t.Backlog.Start)
 	t.field("psyncd_link_state", t.Upstream.State)
+	t.staleness()
+}
+
+func (t *infoText) staleness() {
+	t.field(replstream.StalenessField, fmt.Sprintf("%.3f", t.Staleness))
+	t.field(replstream.PathField, t.Upstream.Path)
 }
 
 func (t *infoText) slaves() {
@@ -176,7 +183,8 @@ func (t *infoText) slaves() {
 		case status.ReplicaSnapshot:
 			state = "send_bulk"
 		}
-		t.field("slave"+strconv.Itoa(i), fmt.Sprintf("ip=%s,port=%d,state=%s,offset=%d,lag=%d", r.IP, r.Port, state, r.Acked, max(t.secondsSince(r.LastAck), 0)))
+		t.field("slave"+strconv.Itoa(i), fmt.Sprintf("ip=%s,port=%d,state=%s,offset=%d,lag=%d,staleness=%.3f",
+			r.IP, r.Port, state, r.Acked, max(t.secondsSince(r.LastAck), 0), r.Staleness))
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -87,6 +88,9 @@ func (s *Server) open(ctx context.Context, raw net.Conn, patience time.Duration,
 	conn := tls.Server(raw, config)
 	if err := conn.Handshake(); err != nil {
 		if !errors.Is(err, io.EOF) { // a bare TCP probe
+			if header := (tls.RecordHeaderError{}); errors.As(err, &header) && slices.Contains([]string{"PROXY", proxySignature[:5]}, string(header.RecordHeader[:])) {
+				err = errProxyHeader
+			}
 			s.Journal.Reject(raw.RemoteAddr().String(), rejectedTLS, err)
 			wire.Linger(raw)
 		}

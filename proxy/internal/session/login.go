@@ -1,12 +1,15 @@
 package session
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 
 	"github.com/tidwall/redcon"
+
+	"github.com/psyncd/psyncd/internal/auth"
 )
 
 // redisVersion is the release whose replication and INFO we answer like. Tools parse it.
@@ -47,7 +50,7 @@ func (c *Session) Login(args []string) error {
 		return errWrongPassword
 	}
 	if users.Required() {
-		c.user, c.rights = args[0], rights
+		c.user, c.rights, c.isUpstreams = cmp.Or(args[0], auth.DefaultUser), rights, c.s.cfg.IsUpstreams(args[0], args[1])
 	}
 	return nil
 }

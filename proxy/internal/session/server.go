@@ -14,6 +14,7 @@ import (
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/proxy/internal/downlink"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/replstream"
 )
 
 // Config is the operator's part in a Server.
@@ -21,6 +22,8 @@ type Config struct {
 	// Users and TLS return what is in force, which a reload may change. TLS returns nil for plain TCP.
 	Users func() *auth.Users
 	TLS   func() *tls.Config
+	// IsUpstreams reports whether a login, which has been accepted, is the one that opens the upstream.
+	IsUpstreams func(user, password string) bool
 	// Timeout is --repl-timeout.
 	Timeout time.Duration
 	// Port and MaxClients are shown in INFO.
@@ -54,6 +57,9 @@ type Reporter interface {
 type Link interface {
 	Chain() []string
 	Accept() error
+	Pause(ctx context.Context) error
+	Resume() error
+	StalenessAt(ctx context.Context, p replstream.Position) (time.Duration, error)
 }
 
 // Server holds what all sessions share.
@@ -73,7 +79,11 @@ func New(cfg Config, needs Needs) *Server { return &Server{Needs: needs, cfg: cf
 func (s *Server) Connections() int { return int(s.connections.Load()) }
 
 // Serve answers a connection's commands to its end.
-func (s *Server) Serve(ctx context.Context, conn net.Conn) { s.Open(ctx, conn, &s.throttle).Serve() }
+func (s *Server) Serve(ctx context.Context, conn net.Conn) {
+	if c := s.Open(ctx, conn, &s.throttle); !c.BeginsWithProxyHeader() {
+		c.Serve()
+	}
+}
 
 // Open begins a Session whose wrong passwords count in throttle. It reads nothing yet.
 func (s *Server) Open(ctx context.Context, conn net.Conn, throttle *auth.Throttle) *Session {

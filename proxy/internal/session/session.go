@@ -2,11 +2,13 @@ package session
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -40,7 +42,9 @@ type Session struct {
 	throttle *auth.Throttle
 	user     string
 	rights   auth.Rights
-	offer    replstream.Offer
+	// isUpstreams says that it logged in with the upstream's credentials.
+	isUpstreams bool
+	offer       replstream.Offer
 	// toldChain is the chain that a psyncd was given in its handshake.
 	toldChain []string
 	// handshakeBy is when it must have logged in, or have sent PSYNC after REPLCONF.
@@ -129,10 +133,36 @@ func looksLikeHTTP(request []string) bool {
 
 // Misdirected reports, and logs, a request in another protocol. The caller then hangs up.
 func (c *Session) Misdirected(request []string) bool {
-	if !looksLikeHTTP(request) {
+	switch remote := c.conn.RemoteAddr().String(); {
+	case looksLikeHTTP(request):
+		c.s.Journal.Reject(remote, rejectedHTTP, errors.New("an HTTP request came to a Redis port; metrics and status are on --http"))
+	case IsCommand(request, "proxy") && proxyHeader.MatchString(strings.Join(request, " ")):
+		c.s.Journal.Reject(remote, rejectedProtocol, errProxyHeader)
+	default:
 		return false
 	}
-	c.s.Journal.Reject(c.conn.RemoteAddr().String(), rejectedHTTP, errors.New("an HTTP request came to a Redis port; metrics and status are on --http"))
+	return true
+}
+
+// proxyHeader matches version 1 of the PROXY protocol. Version 2 begins with proxySignature.
+var proxyHeader = regexp.MustCompile(`^PROXY (TCP4|TCP6|UNKNOWN)\b`)
+
+const proxySignature = "\r\n\r\n\x00\r\nQUIT\n"
+
+var errProxyHeader = errors.New("a PROXY protocol header came, which psyncd does not speak; turn it off in the load balancer (send-proxy)")
+
+// BeginsWithProxyHeader waits for the first bytes, and reports and logs a binary
+// PROXY header, whose lines would pass for commands. The caller then hangs up.
+func (c *Session) BeginsWithProxyHeader() bool {
+	_ = c.conn.SetReadDeadline(c.handshakeBy)
+	if _, err := c.r.Peek(1); err != nil {
+		return false // the next read meets it again
+	}
+	first, _ := c.r.Peek(c.r.Buffered())
+	if !bytes.HasPrefix(first, []byte(proxySignature)) {
+		return false
+	}
+	c.s.Journal.Reject(c.conn.RemoteAddr().String(), rejectedProtocol, errProxyHeader)
 	return true
 }
 

@@ -41,8 +41,8 @@ func (f *Fetcher) checkReplay(ctx context.Context, snapshot *backlog.Snapshot) e
 	return err
 }
 
-// forgiveImport ends the pauses that refreshes during a slot import have run up.
-func (f *Refresher) forgiveImport() {
+// retryAfterImport ends the pauses that refreshes during a slot import have run up.
+func (f *Refresher) retryAfterImport() {
 	if !f.Barriers.TakeImportEnded() {
 		return
 	}

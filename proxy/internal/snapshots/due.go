@@ -19,7 +19,7 @@ func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, serv
 		f.Gate.used(false)
 	}
 	f.damageSeen = state.DamagedFiles
-	f.forgiveImport()
+	f.retryAfterImport()
 	gate := f.Gate.standing(now, f.Link.State().Up())
 	blocked := cmp.Or(f.blocked(state), gate.backingOff)
 

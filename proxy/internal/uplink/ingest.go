@@ -19,11 +19,12 @@ var errClosed = errors.New("the upstream closed the connection")
 // stream relays and acknowledges until the link fails.
 func (l *Link) stream(ctx context.Context, drop context.CancelCauseFunc, u *remote.Conn, start streamStart) error {
 	l.acks.reset()
-	var acker sync.WaitGroup
-	acker.Go(func() { drop(l.acknowledge(ctx, u, start)) })
+	var jobs sync.WaitGroup
+	jobs.Go(func() { drop(l.acknowledge(ctx, u, start)) })
+	jobs.Go(func() { l.probe(ctx, u, tellsOffset(u) && !start.legacy) })
 	err := l.ingest(ctx, u.R)
 	drop(err)
-	acker.Wait()
+	jobs.Wait()
 	return err
 }
 

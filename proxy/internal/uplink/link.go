@@ -49,6 +49,7 @@ type Store interface {
 	Notes
 	State() backlog.State
 	Written() replstream.Offset
+	Arrival(offset replstream.Offset) time.Time
 	Prepare() error
 	Append(p []byte, db int) error
 	AppendPart(p []byte) error
@@ -92,10 +93,26 @@ type State struct {
 	Err   error
 	// Legacy says that the upstream knows only SYNC.
 	Legacy, Compressed bool
+	// Modern says that the last upstream was of Redis 4.0 or later.
+	Modern bool
+	// Live says that the stream reaches us from the origin, through all tiers.
+	// Deliberate says that it does not because of a hold or a pause, here or above.
+	Live, Deliberate bool
 }
 
 // Up reports whether the link is streaming.
 func (s State) Up() bool { return s.Name == status.LinkUp }
+
+// Path sums up Live and Deliberate as one of replstream's Path values.
+func (s State) Path() string {
+	switch {
+	case s.Live:
+		return replstream.PathLive
+	case s.Deliberate:
+		return replstream.PathHeld
+	}
+	return replstream.PathDown
+}
 
 // Link is the one connection that feeds the store, and the store's writer.
 type Link struct {
@@ -103,11 +120,14 @@ type Link struct {
 	cfg     Config
 	traffic wire.Traffic
 	// retry cuts a backoff short.
-	retry wait.Bell
-	acks  acks
+	retry     wait.Bell
+	acks      acks
+	staleness *staleness
+	blind     sync.Once
 
 	mu    sync.Mutex
 	state State
+	path  path
 	drop  context.CancelCauseFunc
 	// chain is our id and those of every psyncd above us.
 	chain    []string
@@ -132,7 +152,7 @@ type Link struct {
 func New(cfg Config, needs Needs) *Link {
 	return &Link{
 		Needs: needs, cfg: cfg, retry: wait.NewBell(), acks: acks{wake: wait.NewBell()},
-		chain: []string{cfg.NodeID}, warned: map[string]bool{},
+		chain: []string{cfg.NodeID}, warned: map[string]bool{}, staleness: newStaleness(needs.Store),
 		state: State{Name: status.LinkDown, Since: time.Now()},
 	}
 }
@@ -141,13 +161,18 @@ func New(cfg Config, needs Needs) *Link {
 func (l *Link) State() State {
 	addr, _, _ := l.Target.Master()
 	l.mu.Lock()
-	state := l.state
+	state, path := l.state, l.path
 	l.mu.Unlock()
 	if state.Up() && state.Addr != addr {
 		state.Name, state.Since = status.LinkConnecting, time.Now()
 	}
-	if state.Addr = addr; !state.Up() && state.Name != status.LinkSyncing && l.held() != "" {
-		state.Name = status.LinkHeld
+	switch state.Addr = addr; {
+	case state.Up():
+		state.Live, state.Deliberate = path.live(time.Since(l.traffic.Last()), l.Dialer.Timeout), path.reach == replstream.PathHeld
+	case state.Name == status.LinkDown && l.paused():
+		state.Name, state.Deliberate = status.LinkPaused, true
+	case state.Name != status.LinkSyncing && l.held() != "":
+		state.Name, state.Deliberate = status.LinkHeld, true
 	}
 	return state
 }

@@ -130,5 +130,9 @@ func (l *Link) fullSync(u *remote.Conn, receiver remote.Receiver, ours backlog.S
 		return streamStart{}, err
 	}
 	got.LogStored(l.Journal)
+	// A master's first replica gives it a new id, so the INFO from before is no sample by itself.
+	if !u.IsPsyncd() && !u.Info.Replica && u.NoInfo == nil && (answer.ID != u.Info.ID || answer.Offset >= u.Info.Offset) {
+		l.staleness.add(sample{answer.Position, u.InfoAsked})
+	}
 	return streamStart{legacy: answer.Legacy, awaitsAck: got.Marked}, nil
 }

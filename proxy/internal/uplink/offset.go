@@ -16,7 +16,7 @@ var (
 )
 
 // OriginOffset asks the upstream, on a connection of its own, where its stream
-// stands now. Exact says that it is a master that told us; a replica's offset is
+// stands now. Exact says that it is the origin's; a stock replica's offset is
 // only a lower bound.
 func (l *Link) OriginOffset(ctx context.Context) (offset replstream.Offset, exact bool, err error) {
 	state, ours := l.State(), l.Store.State()
@@ -32,6 +32,12 @@ func (l *Link) OriginOffset(ctx context.Context) (offset replstream.Offset, exac
 	case u.Info.Replica && !u.Info.LinkUp:
 		return 0, false, errors.New("the upstream's own link is down")
 	case u.Info.ID != ours.ID:
+		return ours.End, false, ErrNoOffset
+	case u.IsPsyncd():
+		// Its own offset may be far behind the origin's.
+		if next, ok := l.staleness.awaitSample(ctx, quietFor); ok {
+			return next.Offset, true, nil
+		}
 		return ours.End, false, ErrNoOffset
 	}
 	return u.Info.Offset, !u.Info.Replica, nil

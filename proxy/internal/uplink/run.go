@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/psyncd/psyncd/internal/status"
@@ -20,6 +21,9 @@ var ErrLoop = errors.New("replication loop: the upstream is this psyncd, or is f
 
 // Run connects to the master again and again, until ctx ends.
 func (l *Link) Run(ctx context.Context) {
+	var noter sync.WaitGroup
+	defer noter.Wait()
+	noter.Go(func() { l.staleness.noteLateness(ctx) })
 	for last := ""; ctx.Err() == nil; {
 		addr, term, err := l.Target.Master()
 		if addr != last {
@@ -49,7 +53,7 @@ func (l *Link) ended(ctx context.Context, addr string, err error) time.Duration 
 	now := time.Now()
 	wasUp := !l.attempt.Up.IsZero()
 	l.attempt.Ended = now
-	if !errors.Is(err, errHeld) && !errors.Is(err, errResync) {
+	if !errors.Is(err, errHeld) && !errors.Is(err, errResync) && !errors.Is(err, errPaused) {
 		l.Gate.LinkEnded(l.attempt, err)
 	}
 	delay := l.redial.after(l.attempt, err)
@@ -81,6 +85,9 @@ func (l *Link) connect(ctx context.Context, addr string) (err error) {
 	l.drop = drop
 	l.mu.Unlock()
 
+	if l.paused() {
+		return errPaused
+	}
 	if err := l.Store.Prepare(); err != nil {
 		return err
 	}
@@ -108,8 +115,12 @@ func (l *Link) connect(ctx context.Context, addr string) (err error) {
 	l.attempt.Up, l.behindSince, l.noRewind = time.Now(), time.Time{}, false
 	l.endHold()
 	l.Target.linked(addr, u.RemoteAddr())
+	l.updatePath(func(p *path) { *p = path{reach: reachOf(u.Info), unanswered: !tellsOffset(u)} })
+	if tellsOffset(u) {
+		l.learn(u.Info, u.InfoAsked)
+	}
 	l.update(func(state *State) {
-		*state = State{Name: status.LinkUp, Addr: addr, Legacy: start.legacy, Compressed: u.Zstd}
+		*state = State{Name: status.LinkUp, Addr: addr, Modern: u.Info.ID != "" && !u.IsPsyncd(), Legacy: start.legacy, Compressed: u.Zstd}
 	})
 	began := l.Store.State().End
 	defer func() { l.attempt.Streamed = l.Store.State().End > began }()

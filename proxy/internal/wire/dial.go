@@ -39,8 +39,21 @@ func Dial(ctx context.Context, addr string, config *tls.Config, timeout time.Dur
 // Traffic counts what comes in over Uplinks.
 type Traffic struct {
 	Bytes atomic.Int64
-	// Last is when, in Unix nanoseconds.
-	Last atomic.Int64
+	// last is when bytes last came, counted from epoch.
+	last atomic.Int64
+}
+
+// epoch keeps Traffic's times on the monotonic clock.
+var epoch = time.Now()
+
+// Last is when bytes last came, or zero before the first.
+func (t *Traffic) Last() time.Time {
+	last := t.last.Load()
+	if last == 0 {
+		return time.Time{}
+	}
+	now := time.Now()
+	return now.Add(time.Duration(last) - now.Sub(epoch))
 }
 
 // Uplink is a connection to a master that fails after a time of silence.
@@ -87,7 +100,7 @@ func (u *Uplink) read(p []byte) (int, error) {
 	if n > 0 {
 		u.lastRead = time.Now()
 		u.traffic.Bytes.Add(int64(n))
-		u.traffic.Last.Store(u.lastRead.UnixNano())
+		u.traffic.last.Store(int64(u.lastRead.Sub(epoch)))
 		if u.answerWithin > 0 && len(bytes.TrimLeft(p[:n], "\r\n")) > 0 {
 			u.AwaitAnswers(u.answerWithin)
 		}
