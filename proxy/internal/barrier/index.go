@@ -54,7 +54,7 @@ type Index struct {
 	// base is where the link's scanner began. It is only for the link's goroutine.
 	base Offset
 
-	// scanning lets one caller read the store while the others wait for its result.
+	// scanning lets one caller read a long stretch while the others wait for its result.
 	scanning chan struct{}
 
 	mu sync.Mutex

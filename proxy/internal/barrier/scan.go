@@ -10,21 +10,26 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
-const scanChunk = 256 << 10
+const (
+	scanChunk = 256 << 10
+	// shortScan is the most that is read without taking turns, so that a replica
+	// just behind never waits for one that is far behind.
+	shortScan = 16 << 20
+)
 
 // After reports whether a barrier follows a unit boundary of the current
 // history. It may have to read the stream from there. An error is worth another try.
 func (x *Index) After(ctx context.Context, offset Offset) (bool, error) {
-	if _, barred, sure := x.lookUp(offset); sure {
-		return barred, nil
-	}
-	select {
-	case x.scanning <- struct{}{}:
-		defer func() { <-x.scanning }()
-	case <-ctx.Done():
-		return false, context.Cause(ctx)
-	}
 	known, barred, sure := x.lookUp(offset)
+	if known.Offset-offset > shortScan {
+		select {
+		case x.scanning <- struct{}{}:
+			defer func() { <-x.scanning }()
+		case <-ctx.Done():
+			return false, context.Cause(ctx)
+		}
+		known, barred, sure = x.lookUp(offset)
+	}
 	if sure {
 		return barred, nil
 	}

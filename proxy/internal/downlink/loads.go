@@ -83,7 +83,8 @@ func (l *loads) ended(r *replica, err error) {
 	if acked {
 		delete(l.byPeer, r.peer())
 	}
-	if acked || !sent || !r.PSYNC || r.backup || dropReason(err) != "" || errors.Is(err, context.Canceled) {
+	// Only tools announce no port, and they need not acknowledge.
+	if acked || !sent || !r.PSYNC || r.backup || r.Offer.Port == 0 || dropReason(err) != "" || errors.Is(err, context.Canceled) {
 		l.mu.Unlock()
 		return
 	}
