@@ -3,7 +3,7 @@
 # A reload applies users, passwords and certificates. The rest takes a restart.
 
 # The master: HOST:PORT, rediss://HOST:PORT for TLS,
-# redis+sentinel://HOST:PORT,HOST:PORT/NAME or redis+cluster://HOST:PORT,HOST:PORT/SLOT.
+# redis+sentinel://HOST:PORT,HOST:PORT/NAME or redis+cluster://HOST:PORT,HOST:PORT/shard/SLOT.
 upstream: 127.0.0.1:6379
 
 # Its credentials. Replicas must give psyncd the same, unless you set others below.

@@ -17,7 +17,7 @@ import (
 type Flags struct {
 	Config Text `name:"config" placeholder:"FILE" help:"YAML file whose keys are these flags."`
 
-	Upstream                 Text   `name:"upstream" group:"Upstream" placeholder:"ADDRESS" fallback:"127.0.0.1:6379" help:"HOST:PORT, redis[s]://[USER:PASSWORD@]HOST:PORT, redis[s]+sentinel://HOSTS/NAME or redis[s]+cluster://HOSTS/SLOT."`
+	Upstream                 Text   `name:"upstream" group:"Upstream" placeholder:"ADDRESS" fallback:"127.0.0.1:6379" help:"HOST:PORT, redis[s]://[USER:PASSWORD@]HOST:PORT, redis[s]+sentinel://HOSTS/NAME or redis[s]+cluster://HOSTS/shard/SLOT."`
 	UpstreamUser             Text   `name:"upstream-user" group:"Upstream" placeholder:"NAME" help:"User to log in as."`
 	UpstreamPassword         Text   `name:"upstream-password" group:"Upstream" placeholder:"PASSWORD" secret:"" help:"Its password, which replicas must then give too."`
 	UpstreamPasswordFile     Text   `name:"upstream-password-file" group:"Upstream" placeholder:"FILE" help:"File holding that password."`
