@@ -63,7 +63,7 @@ func New(cfg Config) (_ *Server, err error) {
 		IsUpstreams: func(user, password string) bool { return s.access.Load().opensUpstream(user, password) },
 		Timeout:     cfg.ReplTimeout, Port: cfg.AnnouncePort, MaxClients: cfg.MaxClients,
 	}, session.Needs{
-		Reporter: reporter{s}, Link: r.link, Target: r.target, Snapshots: r.refresher, Downlink: r.downlink, Journal: s.journal,
+		Reporter: reporter{s}, Link: r.link, Target: r.target, Snapshots: r.refresher, Downlink: r.downlink, Dialer: r.link.Dialer, Journal: s.journal,
 	})
 	s.gateway = gateway.New(gateway.Config{
 		TunnelTLS: func() *tls.Config { return s.access.Load().TunnelTLS }, GuardTunnels: cfg.GuardTunnels,

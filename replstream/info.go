@@ -37,6 +37,8 @@ type Info struct {
 	Replica        bool
 	ReadOnly       bool
 	LinkUp         bool
+	// RunID names the process. A psyncd does not tell it to its replicas.
+	RunID string
 	// Position is zero for a server before 4.0.
 	Position
 	// Earlier lists former ids, each with the last offset that is valid under it.
@@ -88,6 +90,7 @@ func parseInfo(text string) Info {
 	}
 	info := Info{
 		Valkey:   fields["valkey_version"],
+		RunID:    fields["run_id"],
 		Cluster:  fields["cluster_enabled"] == "1",
 		Replica:  fields["role"] == "slave",
 		ReadOnly: fields["slave_read_only"] == "1",

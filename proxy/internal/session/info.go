@@ -164,6 +164,7 @@ func (t *infoText) replication() {
 	t.field("repl_backlog_first_byte_offset", replstream.Offset(t.Backlog.Start).Next())
 	t.field("repl_backlog_histlen", t.Backlog.End-t.Backlog.Start)
 	t.field("psyncd_link_state", t.Upstream.State)
+	t.coordinators()
 	t.staleness()
 }
 

@@ -32,6 +32,7 @@ var subcommands = []subcommand{
 		func(c *Session, _ []string) {
 			c.okOr("resumed, but that may not survive a restart: ", c.s.Link.Resume())
 		}},
+	{"check", "CHECK HOST PORT: try that server with the upstream's credentials, without a sync.", []int{2}, auth.Admin, (*Session).check},
 	{"staleness", "STALENESS [REPLID OFFSET]: how many milliseconds psyncd, or that position, may be behind the origin.", []int{0, 2}, auth.Sync | auth.Monitor,
 		(*Session).staleness},
 }

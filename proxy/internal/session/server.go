@@ -14,6 +14,7 @@ import (
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/proxy/internal/downlink"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/remote"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -41,6 +42,7 @@ type Needs struct {
 	Downlink  interface {
 		Serve(context.Context, downlink.Request)
 	}
+	Dialer  *remote.Dialer
 	Journal *journal.Journal
 }
 
