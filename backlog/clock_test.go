@@ -60,15 +60,15 @@ func (tr *trial) offsetAt(at time.Time, want Offset) {
 func TestTimesOutOfOrderNeverLeadPastThePoint(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		tr := newTrial(t, smallStore).run(fullSync(0, 10))
-		start, ends := time.Now(), []Offset{}
-		for _, minutes := range []time.Duration{10, 20, 30, 5, 6, 7, 8, 15, 40} {
+		var ends []Offset
+		for _, minutes := range []Offset{10, 20, 30, 5, 6, 7, 8, 15, 40} {
 			p, end := tr.m.next(tr.s.position(), 1, 500)
-			_, err := tr.s.store(p, true, end.DB, start.Add(minutes*time.Minute))
+			_, err := tr.s.store(p, true, end.DB, minute(minutes))
 			tr.must(err, tr.s.Sync())
 			ends = append(ends, end.Offset)
 		}
-		for minutes, want := range map[time.Duration]Offset{9: 0, 25: ends[1], 35: ends[7], 45: ends[8]} {
-			tr.offsetAt(start.Add(minutes*time.Minute), want)
+		for minutes, want := range map[Offset]Offset{9: 0, 25: ends[1], 35: ends[7], 45: ends[8]} {
+			tr.offsetAt(minute(minutes), want)
 		}
 	})
 }

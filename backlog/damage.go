@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+
+	"github.com/rs/zerolog"
 )
 
 // Damage says that a file of the store is missing, cut short or changed.
@@ -75,7 +77,8 @@ func (s *Store) setAside(b *blob, err error) {
 
 	s.mu.Lock()
 	g := s.Current
-	if s.closing || !(slices.Contains(g.Segments, b) || slices.Contains(g.Snapshots, b)) || (b.Snapshot == nil && damage.goodAfter != 0 && damage.goodAfter <= g.Start) {
+	held := slices.Contains(g.Segments, b) || slices.Contains(g.Snapshots, b)
+	if s.closing || !held || (b.Snapshot == nil && damage.goodAfter != 0 && damage.goodAfter <= g.Start) {
 		s.mu.Unlock()
 		return // deleted on purpose, or already dealt with
 	}
@@ -108,10 +111,10 @@ func (s *Store) setAside(b *blob, err error) {
 // reportDamage needs mu.
 func (s *Store) reportDamage(damage *Damage) {
 	s.counters.DamagedFiles++
-	s.mu.log(s.opts.Log.Error().Str("file", s.path(damage.File)).Err(damage.Err).
+	s.logLater(zerolog.ErrorLevel, "damaged file found; its damaged part is out of service").
+		Str("file", s.path(damage.File)).Err(damage.Err).
 		Int64("backlog_start", int64(s.Current.Start)).Int64("backlog_end", int64(s.Current.End.Offset)).
-		Bool("snapshot_usable", s.Current.newest() != nil),
-		"damaged file found; its damaged part is out of service")
+		Bool("snapshot_usable", s.Current.newest() != nil)
 }
 
 // keepDamaged renames a blob's files, for the operator to look at.

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"github.com/psyncd/psyncd/internal/vfs"
 )
 
@@ -215,7 +217,7 @@ func (s *Store) failLocked(err error) error {
 	if s.failure == nil {
 		s.failure = err
 		s.counters.DiskErrors++
-		s.mu.log(s.opts.Log.Error().Err(err), "the store cannot be written; still serving what it holds")
+		s.logLater(zerolog.ErrorLevel, "the store cannot be written; still serving what it holds").Err(err)
 		s.behind.announce()
 	}
 	return err

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rs/zerolog"
+
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -32,7 +34,7 @@ func (s *Store) switchID(at replstream.Position) {
 	end, before := s.end().Offset, s.Current.restorable()
 	dropped := s.Current.fork(at.ID, at.Offset, s.end())
 	if lost := before.without(s.Current.restorable()); lost.exists() {
-		s.mu.log(lost.describe(s.opts.Log.Warn()), "deleted a snapshot that names the wrong database for the new master's stream")
+		lost.describe(s.logLater(zerolog.WarnLevel, "deleted a snapshot that names the wrong database for the new master's stream"))
 	}
 	s.ledger.renamed(s.Revision)
 	s.doom(dropped)

@@ -150,9 +150,11 @@ type logLine struct {
 	message string
 }
 
-// log needs the lock.
-func (m *quietMutex) log(event *zerolog.Event, message string) {
-	m.lines = append(m.lines, logLine{event, message})
+// logLater needs mu. The caller adds the line's fields, and Unlock writes it.
+func (s *Store) logLater(level zerolog.Level, message string) *zerolog.Event {
+	event := s.opts.Log.WithLevel(level) //nolint:zerologlint // Unlock sends it
+	s.mu.lines = append(s.mu.lines, logLine{event, message})
+	return event
 }
 
 func (m *quietMutex) Unlock() {

@@ -210,3 +210,12 @@ func (g *history) remove(b *blob) {
 }
 
 func (g *history) blobs() []*blob { return slices.Concat(g.Snapshots, g.Segments) }
+
+// snapshotAlone is a history of one snapshot, whose stream had come as far as end.
+func snapshotAlone(b *blob, end replstream.Position) *history {
+	sn := b.Snapshot
+	return &history{
+		ID: end.ID, Start: sn.Offset, End: mark{sn.Offset, sn.DB}, Reached: end.Offset,
+		Snapshots: []*blob{b}, SnapshotSize: sn.Size,
+	}
+}

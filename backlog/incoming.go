@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -233,7 +235,7 @@ func (s *Store) retire(g *history) {
 	size := func(g *history) int64 { return g.SnapshotSize + int64(g.End.Offset-g.Start) }
 	smallest := slices.MinFunc(s.Previous, func(a, b *history) int { return int(size(a) - size(b)) })
 	if lost := smallest.restorable(); lost.exists() {
-		s.mu.log(lost.describe(s.opts.Log.Warn()).Int("kept", maxPrevious), "deleted the smallest replaced history, since there are too many")
+		lost.describe(s.logLater(zerolog.WarnLevel, "deleted the smallest replaced history, since there are too many")).Int("kept", maxPrevious)
 	}
 	s.doom(smallest.blobs())
 	s.Previous = slices.DeleteFunc(s.Previous, func(g *history) bool { return g == smallest })

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/psyncd/psyncd/internal/vfs"
+	"github.com/psyncd/psyncd/replstream"
 )
 
 // This file is the janitor: retention.go chooses, and only the code here deletes.
@@ -126,11 +127,16 @@ func (s *Store) evictOne(choose func(holdings) victim, careful bool) (bool, erro
 
 // takeOut needs mu. It removes a blob from the store's state.
 func (s *Store) takeOut(v victim) {
-	before := v.of.restorable()
+	g, before, inService := s.Current, v.of.restorable(), s.Current.newest()
 	v.of.remove(v.blob)
 	v.blob.gone, s.ledger.stale, s.ledger.wantsTrimming = true, true, false
-	if v.of == s.Current {
+	if v.of == g || v.blob.Snapshot != nil {
 		s.stopReaders(ErrEvicted, func(r *Reader) bool { return r.needs(v.blob) })
+	}
+	if inService != nil && g.newest() == nil && len(s.incoming) > 0 {
+		// The new snapshot may never arrive whole, and then this one is the only copy.
+		g.remove(inService)
+		s.retire(snapshotAlone(inService, replstream.Position{ID: g.ID, Offset: g.End.Offset}))
 	}
 	s.Previous = slices.DeleteFunc(s.Previous, (*history).empty)
 	s.logEvicted(v.of, before)

@@ -61,7 +61,8 @@ func (s *Store) logEvicted(g *history, before restorable) {
 	if lost.until.IsZero() {
 		lost.until = now
 	}
-	level, message := zerolog.WarnLevel, ""
+	level := zerolog.WarnLevel
+	var message string
 	switch {
 	case g != s.Current && left.exists():
 		message = "deleted a part of a replaced history to stay within the disk budget"
@@ -70,23 +71,22 @@ func (s *Store) logEvicted(g *history, before restorable) {
 	case left.exists():
 		level, message = zerolog.InfoLevel, "deleted the oldest restore points to stay within the disk budget"
 	case len(s.incoming) > 0:
-		message = "a snapshot that is needed has no room beside the one in service; no new replica can be served until it has arrived"
+		message = "a snapshot that is needed has no room beside the one in service; that one stays for a restore, but serves no new replica"
 	default:
 		message = "the stream has outgrown the disk budget; the next new replica needs a fresh snapshot"
 	}
-	event := lost.describe(s.opts.Log.WithLevel(level)).Int64("budget", s.budget(0))
+	event := lost.describe(s.logLater(level, message)).Int64("budget", s.budget(0))
 	if g == s.Current && !left.exists() {
 		event.Int64("snapshot_offset", int64(lost.from))
 	}
-	s.mu.log(event, message)
 
 	wasCut := s.windowCut(now)
 	if lost.until.After(s.LostUntil) && s.opts.RestoreWindow > 0 {
 		s.LostUntil = lost.until
 	}
 	if !wasCut && s.windowCut(now) {
-		s.mu.log(s.opts.Log.Warn().Stringer("window", s.opts.RestoreWindow).Time("lost_until", s.LostUntil).Int64("budget", s.budget(0)),
-			"the disk budget has cut the restore window short; raise --max-disk")
+		s.logLater(zerolog.WarnLevel, "the disk budget has cut the restore window short; raise --max-disk").
+			Stringer("window", s.opts.RestoreWindow).Time("lost_until", s.LostUntil).Int64("budget", s.budget(0))
 	}
 }
 
@@ -97,9 +97,8 @@ func (s *Store) windowCut(now time.Time) bool {
 
 // logAsideDeleted needs mu.
 func (s *Store) logAsideDeleted(a aside) {
-	event := s.opts.Log.Warn().Str("file", s.path(a.name))
 	if !a.abandoned() {
-		s.mu.log(event, "deleted a set-aside file to stay within the disk budget")
+		s.logLater(zerolog.WarnLevel, "deleted a set-aside file to stay within the disk budget").Str("file", s.path(a.name))
 		return
 	}
 	r, known := rewindOf(a.name, s.histories())
@@ -108,7 +107,8 @@ func (s *Store) logAsideDeleted(a aside) {
 		r.Offset, _, _, _ = parseName(a.name)
 		r.Reached = r.Offset + Offset(a.size)
 	}
-	s.mu.log(restorable{r.ID, r.Offset + 1, r.Reached, r.Since, r.At}.describe(event), "deleted abandoned writes to stay within the disk budget")
+	lost := restorable{r.ID, r.Offset + 1, r.Reached, r.Since, r.At}
+	lost.describe(s.logLater(zerolog.WarnLevel, "deleted abandoned writes to stay within the disk budget")).Str("file", s.path(a.name))
 }
 
 // rewindOf returns the rewind that saved a file.

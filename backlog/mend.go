@@ -6,7 +6,10 @@ import "errors"
 // mends an earlier failure. While it returns an error, nothing can be appended.
 // With WriteBehind it waits for the disk only after a failure.
 func (s *Store) Prepare() error {
-	failure, clean := s.dropUnfinished()
+	clean := s.dropUnfinished()
+	s.mu.Lock()
+	failure := s.failure
+	s.mu.Unlock()
 	if failure == nil && clean {
 		return nil
 	}
@@ -27,7 +30,7 @@ func (s *Store) Prepare() error {
 }
 
 // dropUnfinished reports whether it has left nothing for mend to cut.
-func (s *Store) dropUnfinished() (failure error, clean bool) { //nolint:revive,staticcheck // the error is a fact, not this call's
+func (s *Store) dropUnfinished() (clean bool) {
 	if !s.behind.on {
 		s.writeMu.Lock()
 		defer s.writeMu.Unlock()
@@ -35,12 +38,12 @@ func (s *Store) dropUnfinished() (failure error, clean bool) { //nolint:revive,s
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.behind.on {
-		return s.failure, s.head == s.Current.End.Offset
+		return s.head == s.Current.End.Offset
 	}
 	if s.tail.dropUnfinished(); s.tail.cutFiles {
 		ring(s.behind.hurry)
 	}
-	return s.failure, true
+	return true
 }
 
 // mendAll needs tailMu. It is mend, and then writes the whole units of the tail.

@@ -76,7 +76,9 @@ func (h holdings) reclaimable(c claim) (size int64) {
 		oldestKept = newest
 		for _, p := range h.previous {
 			for _, b := range p.blobs() {
-				size += b.diskSize
+				if p != h.lastCopy() {
+					size += b.diskSize
+				}
 			}
 		}
 		for _, a := range h.asides {
@@ -128,6 +130,17 @@ func (h holdings) expendable() victim {
 	)
 }
 
+// lastCopy returns the replaced history that is down to the store's latest
+// snapshot, while the current one has none to take its place.
+func (h holdings) lastCopy() *history {
+	if n := len(h.previous); n > 0 && h.current.newest() == nil {
+		if g := h.previous[n-1]; len(g.Segments) == 0 && len(g.Snapshots) == 1 && g.newest() != nil {
+			return g
+		}
+	}
+	return nil
+}
+
 // lastResort returns what must go when the stream has no room otherwise: first
 // a laggard's pins, then the stream that the snapshot in service needs.
 func (h holdings) lastResort() victim {
@@ -135,8 +148,17 @@ func (h holdings) lastResort() victim {
 	if front.found() && (newest == nil || front.blob.To <= newest.Snapshot.Offset) {
 		return front
 	}
-	return first(h.snapshot(func(_ int, b *blob) bool { return b != newest }), front,
-		h.aside(func(a aside) bool { return !a.abandoned() }), h.aside(aside.abandoned))
+	var lastCopy victim
+	if g := h.lastCopy(); g != nil {
+		lastCopy = victim{of: g, blob: g.Snapshots[0]}
+	}
+	return first(
+		h.snapshot(func(_ int, b *blob) bool { return b != newest }),
+		front,
+		h.aside(func(a aside) bool { return !a.abandoned() }),
+		lastCopy,
+		h.aside(aside.abandoned),
+	)
 }
 
 func first(victims ...victim) victim {
@@ -186,7 +208,7 @@ func (h holdings) frontBefore(snapshot *blob) victim {
 // fromPrevious takes a replaced history apart so that its last state is
 // restorable for longest: older parts, then the stream from its end, then the snapshot.
 func (h holdings) fromPrevious(may func(*history) bool) victim {
-	i := slices.IndexFunc(h.previous, may)
+	i := slices.IndexFunc(h.previous, func(g *history) bool { return may(g) && g != h.lastCopy() })
 	if i < 0 {
 		return victim{}
 	}

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/rs/zerolog"
+
 	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -79,14 +81,10 @@ func (s *Store) rewind(at replstream.Position) (file string, err error) {
 		}
 		if inService != nil && s.Current.newest() == nil && s.reprieve(inService) {
 			// The abandoned writes alone could not bring back the data that it has.
-			sn := inService.Snapshot
-			s.retire(&history{
-				ID: end.ID, Start: sn.Offset, End: mark{sn.Offset, sn.DB}, Reached: end.Offset,
-				Snapshots: []*blob{inService}, SnapshotSize: sn.Size,
-			})
+			s.retire(snapshotAlone(inService, end))
 		}
 		if lost := before.without(s.Current.restorable()); lost.exists() {
-			s.mu.log(lost.describe(s.opts.Log.Info()).Str("file", s.path(saved.name)), "a rewind has taken restore points; their writes are in the file")
+			lost.describe(s.logLater(zerolog.InfoLevel, "a rewind has taken restore points; their writes are in the file")).Str("file", s.path(saved.name))
 		}
 	})
 	return saved.name, s.fail(s.commit())
