@@ -31,6 +31,8 @@ const (
 	recordSize = 32
 	// noBoundary stands in a record for the database of a block that ends mid-unit.
 	noBoundary = math.MaxUint32
+	// noDatabase stands for UnknownDB.
+	noDatabase = noBoundary - 1
 	// blockSize and blockAge end a block. The age is how exact arrival times are.
 	blockSize = 64 << 10
 	blockAge  = 10 * time.Millisecond
@@ -40,7 +42,9 @@ const (
 
 func (b block) encode(record *[recordSize]byte, serial uint64) {
 	db := uint32(noBoundary)
-	if b.whole {
+	if b.whole && b.db == UnknownDB {
+		db = noDatabase
+	} else if b.whole {
 		db = uint32(b.db)
 	}
 	le := binary.LittleEndian
@@ -62,7 +66,9 @@ func decodeBlock(record *[recordSize]byte, serial uint64) (b block, ok bool) {
 	b.to = Offset(le.Uint64(record[0:]))
 	b.from = b.to - Offset(le.Uint32(record[8:]))
 	b.arrived = int64(le.Uint64(record[12:]))
-	if db := le.Uint32(record[20:]); db != noBoundary {
+	if db := le.Uint32(record[20:]); db == noDatabase {
+		b.whole, b.db = true, UnknownDB
+	} else if db != noBoundary {
 		b.whole, b.db = true, int(db)
 	}
 	b.crc = le.Uint32(record[24:])

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strconv"
 
 	"github.com/rs/zerolog"
 
@@ -102,7 +101,7 @@ func (s *Store) reprieve(b *blob) bool {
 // saveAbandoned starts a file for redis-cli --pipe with the stream after from.
 // It returns the segments that are left for lack of room.
 func (s *Store) saveAbandoned(from mark) (file aside, rest []*blob, err error) {
-	selectDB := replstream.AppendRequest(nil, "SELECT", strconv.Itoa(from.DB))
+	selectDB := s.selectAt(from)
 	s.measure()
 	s.mu.Lock()
 	end, room := s.Current.End.Offset, s.limit()-s.space.total()

@@ -2,7 +2,7 @@
 // disk, with the history of replication ids. docs/store.md has the format.
 //
 // One goroutine at a time is the writer, and calls Prepare, Append, AppendPart,
-// Flush, Fork, Rewind and Incoming.Replace. All else may be called from anywhere.
+// Flush, Fork, Rewind, Join and Incoming.Replace. All else may be called from anywhere.
 //
 // A link calls Prepare once. Then for each run of whole units it calls Append,
 // hands the bytes to the live replicas, and calls Flush. A unit passes three marks:
@@ -16,7 +16,7 @@
 //	files and indexes  blob, index, appender, trust
 //	the manifest       history, manifest, ledger (what the one on disk allows)
 //	retention          retention, a pure choice; space, the account
-//	the writer         tail, behind, append, durable, incoming, fork, rewind
+//	the writer         tail, behind, append, durable, incoming, fork, rewind, join
 //	deleting           janitor, which alone removes files; losses, which logs them
 //	reading            reader, arrival; archive and verify, from outside the process
 //	faults             health (hangs), unreadable (read errors), damage, scrub, recover
@@ -226,7 +226,7 @@ func (s *Store) close() error {
 // State is the store at one moment.
 type State struct {
 	History
-	// DB is the database selected at End.
+	// DB is the database selected at End, or UnknownDB.
 	DB int
 	// Synced is the last offset that would survive a power loss.
 	Synced Offset
@@ -255,7 +255,7 @@ func (s *Store) State() State {
 	defer s.mu.Unlock()
 	g, end, now := s.Current, s.end(), s.now()
 	state := State{
-		History: s.held(), DB: end.DB, Synced: min(s.synced.Offset, g.End.Offset), SnapshotSize: g.SnapshotSize,
+		History: s.held(), DB: g.dbAt(end), Synced: min(s.synced.Offset, g.End.Offset), SnapshotSize: g.SnapshotSize,
 		Used: s.space.total(), Budget: s.budget(0), Failure: s.failure, Trouble: s.trouble(), WindowCut: s.windowCut(now),
 		Readers: len(s.readers), Previous: len(s.Previous), Counters: s.counters,
 	}

@@ -8,13 +8,19 @@ import (
 	"strconv"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/psyncd/psyncd/backlog"
 )
 
 // AppendText appends the command as one line for a terminal.
 func (c *Command) AppendText(line []byte) []byte {
 	line = strconv.AppendInt(line, int64(c.Offset), 10)
 	line = c.Arrived.AppendFormat(append(line, ' '), timeLayout)
-	line = strconv.AppendInt(append(line, " db"...), int64(c.DB), 10)
+	if c.DB == backlog.UnknownDB {
+		line = append(line, " db?"...)
+	} else {
+		line = strconv.AppendInt(append(line, " db"...), int64(c.DB), 10)
+	}
 	line = appendWord(append(line, ' '), []byte(c.Name), false)
 	for _, arg := range c.Args {
 		if line = appendWord(append(line, ' '), arg.Head, arg.cut()); arg.cut() {
@@ -36,19 +42,23 @@ func (c *Command) WriteJSON(out io.Writer) error {
 	for i, arg := range c.Args {
 		args[i], sizes[i], cut = string(appendEscaped(nil, arg.Head, false)), arg.Size, cut || arg.cut()
 	}
+	db := &c.DB
+	if c.DB == backlog.UnknownDB {
+		db = nil
+	}
 	encoder := json.NewEncoder(out)
 	encoder.SetEscapeHTML(false)
 	return encoder.Encode(struct {
 		Offset   Offset   `json:"offset"`
 		End      Offset   `json:"end_offset"`
 		Time     string   `json:"time"`
-		DB       int      `json:"db"`
+		DB       *int     `json:"db"`
 		Command  string   `json:"command"`
 		Args     []string `json:"args"`
 		ArgSizes []int64  `json:"arg_sizes"`
 		ArgCount int64    `json:"arg_count"`
 		Cut      bool     `json:"cut"`
-	}{c.Offset, c.End, FormatTime(c.Arrived), c.DB, string(appendEscaped(nil, []byte(c.Name), false)), args, sizes, c.ArgCount, cut})
+	}{c.Offset, c.End, FormatTime(c.Arrived), db, string(appendEscaped(nil, []byte(c.Name), false)), args, sizes, c.ArgCount, cut})
 }
 
 // appendWord quotes p as redis-cli reads it, unless it is plain.

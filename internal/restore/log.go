@@ -35,8 +35,9 @@ type Command struct {
 	// of it. End is its own last byte.
 	Offset, End Offset
 	Arrived     time.Time
-	DB          int
-	Name        string
+	// DB is backlog.UnknownDB where psyncd had joined the stream and not yet learned it.
+	DB   int
+	Name string
 	// Args are the first of ArgCount arguments after the name.
 	Args     []Arg
 	ArgCount int64
@@ -75,6 +76,8 @@ type lister struct {
 	// A command is in range if it starts in [firstStart, lastStart] and ends in (afterEnd, lastEnd].
 	firstStart, lastStart, afterEnd, lastEnd Offset
 
+	snapshots []backlog.Snapshot
+
 	command Command
 	heads   []byte // holds the Args
 	word    []byte // the start of the current argument
@@ -111,6 +114,7 @@ func (l *lister) run(ctx context.Context, s Store, a *backlog.Archive) error {
 }
 
 func (l *lister) bound(ctx context.Context, h *backlog.Archived) (err error) {
+	l.snapshots = h.Snapshots
 	l.firstStart, l.lastStart, l.afterEnd, l.lastEnd = h.Start, h.End, h.Start, h.End
 	if l.From != nil {
 		l.firstStart = *l.From
@@ -181,7 +185,11 @@ func (l *lister) list(s *stream, db int) error {
 		if n, ok := parseLength(l.word); ok && s.is("SELECT") {
 			db = int(n)
 		}
-		inDB := l.DB == nil || *l.DB == db || s.is("FLUSHALL") || s.is("SWAPDB") || s.forCluster()
+		// Until a SELECT has come, a snapshot from before tells the database.
+		if db == backlog.UnknownDB && len(l.snapshots) > 0 && l.snapshots[0].Offset <= c.Offset {
+			db = l.snapshots[0].DB
+		}
+		inDB := l.DB == nil || *l.DB == db || db == backlog.UnknownDB || s.is("FLUSHALL") || s.is("SWAPDB") || s.forCluster()
 		if !wanted || !keyMatched || !inDB || s.offset <= l.afterEnd {
 			continue
 		}

@@ -73,6 +73,9 @@ func (l *Link) ingest(ctx context.Context, r io.Reader) error {
 // finds the bytes. A GETACK is owed before Publish, since a replica may answer it
 // at once. Flush comes last, so that no replica waits for the index.
 func (l *Link) relay(units []byte, end replstream.Offset, scanner *replstream.Scanner) error {
+	if scanner.DB() == replstream.UnknownDB {
+		scanner.Assume(l.Store.State().DB)
+	}
 	direct := l.screen(units, end, scanner)
 	if err := l.Store.Append(units, scanner.DB()); err != nil {
 		return err

@@ -28,6 +28,8 @@ type Config struct {
 	AckFsynced      bool
 	AckReplicas     int
 	HoldEmptyOrigin bool
+	// Join says that a source other than the origin can give the first snapshot of a history.
+	Join bool
 }
 
 // Needs is what a Link works with.
@@ -58,6 +60,7 @@ type Store interface {
 	Drain(ctx context.Context) error
 	SyncContext(ctx context.Context) error
 	Fork(at replstream.Position) error
+	Join(at replstream.Position, earlier []replstream.Position) error
 	Rewind(at replstream.Position) (abandoned string, err error)
 	Receive(at replstream.Position, size int64) (*backlog.Incoming, error)
 }
@@ -140,6 +143,8 @@ type Link struct {
 	attempt     policy.Attempt
 	behindSince time.Time
 	noRewind    bool
+	// joinForked says that the last join was answered with a full sync.
+	joinForked  bool
 	warned      map[string]bool
 	warnedOfAck time.Time
 	logged      struct {

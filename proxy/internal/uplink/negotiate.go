@@ -42,6 +42,13 @@ func (l *Link) negotiate(ctx context.Context, u *remote.Conn) (streamStart, erro
 	if l.noRewind && plan.From.Offset < ours.End {
 		plan.From, plan.Partial, plan.IfFull = replstream.Position{}, false, policy.CannotRewind
 	}
+	join, err := l.planJoin(u, ours, plan)
+	if err != nil {
+		return streamStart{}, err
+	}
+	if join != nil {
+		plan.From, plan.Partial = join.from, !l.joinForked
+	}
 	if !plan.Partial {
 		if err := l.Gate.AllowFullSync(u.Info); err != nil {
 			return streamStart{}, err
@@ -59,10 +66,14 @@ func (l *Link) negotiate(ctx context.Context, u *remote.Conn) (streamStart, erro
 		Detail: fmt.Sprintf("asked for %s; it answered %s; we hold %s", journal.Position(plan.From), journal.Position(answer.Position), journal.History(ours.History)),
 	}
 	if answer.Full {
+		l.joinForked = join != nil
 		receiver := remote.Receiver{Open: l.Store.Receive, Journal: l.Journal, Begun: stopWatching}
 		return l.fullSync(u, receiver, ours, plan, answer, decision)
 	}
 	stopWatching()
+	if join != nil {
+		return streamStart{}, l.join(u, join, answer, decision)
+	}
 	return streamStart{}, l.resume(u, ours, plan, answer.ID, decision)
 }
 
