@@ -54,7 +54,8 @@ func (r roamer) comeBack() { r.link.Heal() }
 func wantLoads(t *testing.T, want int, replicas ...*rig.Redis) {
 	t.Helper()
 	for _, replica := range replicas {
-		if got := len(replica.Grep("Full resync from")); got != want {
+		// Redis 8 words it otherwise when a stock master gives it a second channel.
+		if got := len(replica.Grep("Full resync from")) + len(replica.Grep("initialize RDB channel")); got != want {
 			t.Errorf("%s had %d full syncs, want %d", replica, got, want)
 		}
 	}

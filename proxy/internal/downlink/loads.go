@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"strconv"
 	"sync"
 	"time"
@@ -18,7 +17,7 @@ const (
 	failedLoadsToPause = 3
 	forgetLoadsAfter   = time.Hour
 	// maxLoadRecords bounds what peers can make us remember.
-	maxLoadRecords = 4096
+	maxLoadRecords = 1024
 )
 
 // loads slows down the replicas that keep taking a snapshot and never acknowledge it.
@@ -41,17 +40,30 @@ func (r *replica) peer() string {
 
 // record needs mu.
 func (l *loads) record(r *replica, now time.Time) *loadRecord {
-	if l.byPeer == nil || len(l.byPeer) >= maxLoadRecords {
+	if l.byPeer == nil {
 		l.byPeer = map[string]*loadRecord{}
 	}
-	maps.DeleteFunc(l.byPeer, func(_ string, old *loadRecord) bool { return now.Sub(old.touched) > forgetLoadsAfter })
 	record := l.byPeer[r.peer()]
-	if record == nil {
+	if record == nil && len(l.byPeer) >= maxLoadRecords {
+		l.evict(now)
+	}
+	if record == nil || now.Sub(record.touched) > forgetLoadsAfter {
 		record = &loadRecord{backoff: policy.Backoff{First: time.Second, Longest: time.Minute}}
 		l.byPeer[r.peer()] = record
 	}
 	record.touched = now
 	return record
+}
+
+// evict needs mu. It spares those that are paused, if it can.
+func (l *loads) evict(now time.Time) {
+	var victim string
+	for victim = range l.byPeer {
+		if l.byPeer[victim].backoff.Left(now) == 0 {
+			break
+		}
+	}
+	delete(l.byPeer, victim)
 }
 
 // pause is how long the replica's next full sync must still wait.
