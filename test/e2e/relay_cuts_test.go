@@ -37,7 +37,7 @@ func TestRelayKeepsTheOldHistoryWhenASnapshotIsCut(t *testing.T) {
 					c.relay.Start()
 				}
 				newcomer := c.join()
-				rig.Converged(t, witness, newcomer)
+				rig.SameData(t, witness, newcomer) // the witness lacks nothing, so its link stays down
 				relayWant(t, "the newcomer's position", newcomer.Position(), position)
 				relayWant(t, "the newcomer's digest", newcomer.Digest(), digest)
 			}
@@ -131,8 +131,10 @@ func TestRelayReplicasReturnBeforeTheOrigin(t *testing.T) {
 	c.relay.WaitLinkDown()
 	before := c.relay.Syncs()
 	downlink.Heal()
-	// psyncd invents no PING, so both replicas resume, time out on the silence, and resume again.
-	rig.Until(t, "the replicas to time out and return", func() bool { return c.relay.Syncs().Partial >= before.Partial+4 })
+	// psyncd invents no PING, so both replicas resume, time out on the silence, and are then kept out.
+	rig.Until(t, "the replicas to time out and be refused", func() bool {
+		return c.relay.Syncs().Partial >= before.Partial+2 && len(c.relay.Grep("sync refused", "origin_gone")) >= 2
+	})
 	c.uplink.Heal()
 	c.catchUp()
 

@@ -196,6 +196,7 @@ func TestRelayHandshakesOfOtherVersions(t *testing.T) {
 		"Valkey 8":  {multibulk, []string{"capa eof capa psync2 capa dual-channel", "version 8.0.1"}, "PSYNC ? -1"},
 	} {
 		t.Run(name, func(t *testing.T) {
+			c.origin.Do("INCR", "since the last snapshot")
 			wire := dialRelayWire(t, c.relay.Addr)
 			wire.send(tt.encode("PING"))
 			relayWant(t, "PING", wire.line(), "+PONG")
@@ -224,5 +225,10 @@ func TestRelayHandshakesOfOtherVersions(t *testing.T) {
 			}
 		})
 	}
-	relayWant(t, "the origin's sync_full", c.origin.Syncs().Full, 1)
+	// Under a later origin, the two that offer no psync2 are tools, and get the present.
+	forks := int64(1)
+	if c.origin.Version.AtLeast(4, 0) {
+		forks += 2
+	}
+	relayWant(t, "the origin's sync_full", c.origin.Syncs().Full, forks)
 }

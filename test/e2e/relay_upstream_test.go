@@ -45,9 +45,17 @@ func TestRelayKeepalivesBridgeALongWait(t *testing.T) {
 	t.Parallel()
 	c := newRelayChain(t, "repl-diskless-sync yes", "repl-diskless-sync-delay 8", "repl-ping-replica-period 1")
 	c.relay = rig.StartPsyncd(t, c.uplink.Addr, "--repl-timeout", "5s")
-	_, link := c.joinByLink("repl-timeout 5")
+	c.join()
 	c.converge()
 	relayWant(t, "the origin's syncs", c.origin.Syncs(), rig.Syncs{Full: 1})
+
+	// A replica that waits for a refresh lives on our keepalives in turn.
+	c.relay.Flags = append(c.relay.Flags, "--max-replay", "none")
+	c.relay.Restart()
+	c.relay.WaitLinkUp()
+	c.origin.Do("INCR", "later")
+	_, link := c.joinByLink("repl-timeout 5")
+	c.converge()
 	relayWant(t, "connections to psyncd", link.Accepted(), 1)
 }
 

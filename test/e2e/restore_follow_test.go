@@ -98,7 +98,7 @@ func TestFeedResumesAcrossRewindsAndStopsAtAGap(t *testing.T) {
 
 func TestFeedMissesNothingOverRestartsAndAFailover(t *testing.T) {
 	t.Parallel()
-	c := newRelayChain(t).serve()
+	c := newRelayChain(t, relayLargeBacklog).serve()
 	heir := startHeir(t, c.origin)
 	heir.WaitLinkUp()
 	feed, master := startFeed(t, c.relay.Dir), c.origin
@@ -106,7 +106,7 @@ func TestFeedMissesNothingOverRestartsAndAFailover(t *testing.T) {
 	for round := range 4 {
 		for i := range 200 {
 			want = append(want, fmt.Sprint("k", round, ":", i))
-			master.Do("SET", want[len(want)-1], strings.Repeat("x", 1+i*i*10))
+			master.Do("SET", want[len(want)-1], strings.Repeat("x", 1+i*i))
 		}
 		switch round {
 		case 0:

@@ -77,7 +77,9 @@ func TestStoreServesWhileTheOriginIsDown(t *testing.T) {
 	link.Heal()
 	newcomer := c.join()
 
-	rig.Converged(t, newcomer, witness, behind)
+	// The witness lacks nothing, so its link stays down as behind a stock replica.
+	rig.SameData(t, newcomer, witness, behind)
+	relayWant(t, "the position of the one that was behind", behind.Position(), position)
 	relayWant(t, "the position", newcomer.Position(), position)
 	relayWant(t, "the digest", newcomer.Digest(), digest)
 	relayWant(t, "psyncd's sync_full", c.relay.Syncs().Full, 1)

@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"bytes"
 	"net"
 	"regexp"
 	"sync"
@@ -185,11 +186,13 @@ func (l *Link) forward(p *pair) {
 
 var asksForInfo = regexp.MustCompile("\r\n(INFO\r\n.*\r\n(replication|persistence)|psyncd-info\r\n.*\r\n1)\r\n$")
 
-// classify looks at the first bytes that go up.
+// classify looks at the first bytes that go up, and at a greeting that names no
+// port, as that of psyncd's checks does.
 func (l *Link) classify(p *pair, data []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !p.spoken && asksForInfo.Match(data) {
+	checks := bytes.Contains(data, []byte("capa\r\n$6\r\npsyncd\r\n")) && !bytes.Contains(data, []byte("listening-port"))
+	if checks || (!p.spoken && asksForInfo.Match(data)) {
 		p.observer = true
 		l.accepted--
 	}

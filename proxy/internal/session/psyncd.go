@@ -41,6 +41,8 @@ func (c *Session) psyncd(args []string) {
 	name, args := strings.ToLower(args[0]), args[1:]
 	i := slices.IndexFunc(subcommands, func(sub subcommand) bool { return sub.name == name })
 	switch {
+	case (i < 0 && c.may()&auth.Admin == 0) || (i >= 0 && c.may()&subcommands[i].anyOf == 0):
+		c.Fail("NOPERM User %s has no permissions to run the 'psyncd|%.40s' command", c.user, name)
 	case name == "help":
 		var lines []string
 		for _, sub := range subcommands {
@@ -49,8 +51,6 @@ func (c *Session) psyncd(args []string) {
 		c.out = replstream.AppendRequest(c.out, lines...)
 	case i < 0:
 		c.Fail("ERR unknown subcommand '%.40s'. Try PSYNCD HELP.", name)
-	case c.may()&subcommands[i].anyOf == 0:
-		c.Fail("NOPERM User %s has no permissions to run the 'psyncd|%s' command", c.user, name)
 	case !slices.Contains(subcommands[i].counts, len(args)):
 		c.Fail("ERR wrong number of arguments for 'psyncd|%s' command", name)
 	default:

@@ -11,9 +11,9 @@ import (
 
 const (
 	// mostSamples is how many are kept before the older ones are thinned out.
-	mostSamples = 2048
+	mostSamples = 1024
 	// thinning is the share of its age by which a thinned sample may overstate staleness.
-	thinning = 64
+	thinning = 32
 )
 
 // sample says that at a time the origin held nothing beyond a position.
@@ -34,6 +34,7 @@ type samples struct {
 func (s *samples) add(h backlog.History, next sample) {
 	s.follow(h)
 	if next.ID == h.ID {
+		next.ID = h.ID // its own is a part of the whole INFO text, and would keep that in memory
 		s.onHistory = extend(s.onHistory, next)
 	} else if _, former := h.Limit(next.ID); !former {
 		// What a master of a former id says now tells nothing about today's origin.
