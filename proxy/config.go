@@ -22,6 +22,8 @@ type Config struct {
 	// being located. It holds no secret.
 	Upstream string
 	Locator  Locator
+	// Peers are the other psyncd of the same origin, as HOST:PORT.
+	Peers []string
 	// Compress asks an upstream psyncd for zstd.
 	Compress bool
 	// AnnounceIP and AnnouncePort replace the address that the upstream shows for us.

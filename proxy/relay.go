@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"context"
+	"slices"
 	"sync"
 
 	"github.com/psyncd/psyncd/backlog"
@@ -47,6 +48,7 @@ func (s *Server) openRelay() (*relay, error) {
 
 	r.link = uplink.New(uplink.Config{
 		NodeID: s.runID[:nodeIDLength], AckFsynced: cfg.Ack.Fsynced, AckReplicas: cfg.Ack.Replicas, HoldEmptyOrigin: cfg.HoldEmptyOrigin,
+		Peers: cfg.Peers,
 	}, uplink.Needs{
 		Store: store, Publisher: hub, Replicas: r.roster, Gate: gate, Target: r.target, Dialer: dialer, Journal: s.journal, Changed: changed,
 		Barriers: r.barriers,
@@ -83,7 +85,15 @@ func (r *relay) sources(cfg Config) (sources []snapshots.Source) {
 			sources = append(sources, r.fetcher.Replica(name))
 		}
 	}
-	return sources
+	// Peers come just before the origin.
+	var peers []snapshots.Source
+	for _, addr := range cfg.Peers {
+		peers = append(peers, r.fetcher.Peer(addr, r.link.PeerInfo))
+	}
+	if i := slices.Index(cfg.SnapshotFrom, SourceOrigin); i >= 0 {
+		return slices.Insert(sources, i, peers...)
+	}
+	return append(sources, peers...)
 }
 
 func newDialer(cfg Config, access func() *Access) *remote.Dialer {

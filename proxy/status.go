@@ -44,7 +44,7 @@ func (s reporter) Position() status.Status {
 		Upstream: status.Upstream{
 			Configured: s.cfg.Upstream, Addr: link.Addr, State: link.Name, Since: link.Since, LastError: errorText(link.Err),
 			Acked: int64(r.link.Acked()), Compressed: link.Compressed, Tier: len(r.link.Chain()),
-			LastIO: r.link.Traffic().Last(), Path: link.Path(), Slots: r.target.Slots(),
+			LastIO: r.link.Traffic().Last(), Path: link.Path(), Via: link.Via, Slots: r.target.Slots(),
 		},
 		Backlog: backlogStatus(state),
 		Disk: status.Disk{
@@ -66,6 +66,7 @@ func (s reporter) QuickStatus() status.Status {
 	if s.cfg.ClientListener != nil {
 		st.ClientListen = s.cfg.ClientListener.Addr().String()
 	}
+	st.Peers = r.link.Peers()
 	st.Connections, st.Tunnels = s.sessions.Connections(), s.gateway.Tunnels()
 	st.Replicas, st.Incoming = r.downlink.Replicas(replstream.Offset(st.Backlog.End)), s.journal.Incoming()
 

@@ -22,6 +22,13 @@ const (
 	PathField      = "psyncd_origin_path"
 )
 
+// ChainField and SnapshotField are the INFO fields in which a psyncd gives its
+// own id with those of every psyncd above it, and the offset of its usable snapshot.
+const (
+	ChainField    = "psyncd_chain"
+	SnapshotField = "psyncd_snapshot_offset"
+)
+
 // The values of PathField. PathHeld stands for a hold or a pause, in any tier.
 const (
 	PathLive = "live"
@@ -53,6 +60,10 @@ type Info struct {
 	// Path is empty unless the server is a psyncd that knows its Staleness.
 	Path      string
 	Staleness time.Duration
+	// Chain, HasSnapshot and Snapshot are a psyncd's ChainField and SnapshotField.
+	Chain       []string
+	HasSnapshot bool
+	Snapshot    Offset
 	// Saving is empty unless a save is running, and changes with its progress from Redis 6.2 on.
 	Saving string
 }
@@ -111,6 +122,12 @@ func parseInfo(text string) Info {
 	info.Silence = max(parseSeconds(fields["master_last_io_seconds_ago"]), 0)
 	if stale := parseSeconds(fields[StalenessField]); stale >= 0 {
 		info.Path, info.Staleness = fields[PathField], stale
+	}
+	if chain := fields[ChainField]; chain != "" {
+		info.Chain = strings.Split(strings.Map(chainRune, chain), ",")
+	}
+	if offset, err := parseOffset(fields[SnapshotField]); err == nil {
+		info.HasSnapshot, info.Snapshot = true, offset
 	}
 	info.Position, _ = parsePosition(fields["master_replid"], fields["master_repl_offset"])
 	for pair := range strings.SplitSeq(fields[HistoryField], ",") {

@@ -147,8 +147,18 @@ func (m *Master) AskSnapshotOnly(want *Want) error {
 		if want.Stored {
 			request = append(request, optionStored, "1")
 		}
+		// Last, since an older psyncd stops at an option that it does not know.
+		if want.SpareOrigin {
+			request = append(request, optionSpare, "1")
+		}
 	}
 	_, err := m.call(request...)
+	return err
+}
+
+// AskStoredOnly tells a psyncd to take no new snapshot for the PSYNC that follows.
+func (m *Master) AskStoredOnly() error {
+	_, err := m.call("REPLCONF", optionAtLeast, "0", optionStored, "1")
 	return err
 }
 

@@ -17,6 +17,7 @@ const (
 	optionInfo       = InfoOption
 	optionAtLeast    = "psyncd-snapshot-min"
 	optionIfPossible = "psyncd-snapshot-optional"
+	optionSpare      = "psyncd-snapshot-spare-origin"
 	optionStored     = "psyncd-snapshot-stored"
 )
 
@@ -51,6 +52,8 @@ type Want struct {
 	Optional bool
 	// Stored says that only a snapshot that is already there is wanted.
 	Stored bool
+	// SpareOrigin widens Stored to a new snapshot from any source but the origin.
+	SpareOrigin bool
 }
 
 // Apply takes the arguments of one REPLCONF. The error is the reply's text.
@@ -119,6 +122,10 @@ func (o *Offer) set(option, value string) error {
 	case optionStored:
 		if o.Want != nil {
 			o.Want.Stored = value == "1"
+		}
+	case optionSpare:
+		if o.Want != nil {
+			o.Want.SpareOrigin = value == "1"
 		}
 	default:
 		return fmt.Errorf("Unrecognized REPLCONF option: %.64q", option) //nolint:staticcheck // Redis's wording

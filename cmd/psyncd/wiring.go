@@ -87,6 +87,7 @@ func (w *wiring) proxyConfig() proxy.Config {
 	return proxy.Config{
 		Upstream:        w.Upstream.String(),
 		Locator:         w.locator,
+		Peers:           w.Peers,
 		Compress:        w.Compress,
 		AnnounceIP:      w.AnnounceIP,
 		AnnouncePort:    w.AnnouncePort,

@@ -17,6 +17,7 @@ import (
 // Config is the validated configuration. Sizes and limits are 0 for auto or off.
 type Config struct {
 	Upstream     Upstream
+	Peers        []string
 	Compress     bool
 	AnnounceIP   string
 	AnnouncePort int
@@ -148,6 +149,7 @@ func load(flags Flags, environ []string) (*Config, error) {
 		return nil, errors.Join(p.errs...)
 	}
 	c.Upstream = upstream.Upstream
+	c.Peers = p.peers(f.Peer)
 	c.Compress = p.oneOf(f.UpstreamCompression, "none", "zstd") == "zstd"
 	if f.AnnounceIP.given() {
 		c.AnnounceIP, err = parseHost(f.AnnounceIP.trimmed())
@@ -221,6 +223,18 @@ func (p *parser) snapshotSources(s List) []string {
 		}
 	}
 	return sources
+}
+
+func (p *parser) peers(s List) (peers []string) {
+	for entry := range strings.SplitSeq(strings.Join(s.values, ","), ",") {
+		if entry = strings.TrimSpace(entry); entry == "" {
+			continue
+		}
+		if addr, err := dialAddress(entry, ""); p.ok(Text(s), err) && !slices.Contains(peers, addr) {
+			peers = append(peers, addr)
+		}
+	}
+	return peers
 }
 
 // logLevels include the names of redis.conf.

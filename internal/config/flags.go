@@ -27,6 +27,7 @@ type Flags struct {
 	UpstreamPSYNCCommand     Text   `name:"upstream-psync-command" group:"Upstream" placeholder:"NAME" secret:"" help:"The upstream's name for PSYNC, if it was renamed."`
 	UpstreamPSYNCCommandFile Text   `name:"upstream-psync-command-file" group:"Upstream" placeholder:"FILE" help:"File holding that name."`
 	UpstreamCompression      Text   `name:"upstream-compression" group:"Upstream" placeholder:"KIND" fallback:"none" help:"none, or zstd if the upstream is a psyncd."`
+	Peer                     List   `name:"peer" group:"Upstream" placeholder:"HOST:PORT" help:"The other psyncd of a pair, which fills gaps and gives snapshots; repeatable."`
 	AnnounceIP               Text   `name:"announce-ip" group:"Upstream" placeholder:"HOST" help:"Address that the upstream shows for psyncd."`
 	AnnouncePort             Text   `name:"announce-port" group:"Upstream" placeholder:"PORT" help:"Port that the upstream shows, if not that of --listen."`
 	Ack                      Text   `name:"ack" group:"Upstream" placeholder:"WHEN" fallback:"written" help:"What an ACK promises: written, fsynced or replicas:N."`

@@ -22,6 +22,7 @@ type Target struct {
 func Targets(c *config.Config) []Target {
 	return slices.Concat(
 		targets("--snapshot-from", c.SnapshotFrom),
+		targets("--peer", c.Peers),
 	)
 }
 

@@ -28,6 +28,7 @@ type Status struct {
 	Snapshot *Snapshot `json:"snapshot"` // nil without a usable one
 	Disk     Disk      `json:"disk"`
 	Replicas []Replica `json:"replicas"`
+	Peers    []Peer    `json:"peers"`
 	// Incoming lists snapshots being received. Outgoing ones are on their Replica.
 	Incoming  []Transfer `json:"incoming"`
 	Decisions []Decision `json:"decisions"` // the latest, oldest first
@@ -72,6 +73,18 @@ type Upstream struct {
 	// Path is live while the stream reaches psyncd from the origin, held during a
 	// hold or a pause in any tier, and otherwise down.
 	Path string `json:"origin_path"`
+	// Via is the peer that the stream comes from, while it does not come from Addr.
+	Via string `json:"via,omitempty"`
+}
+
+// Peer is another psyncd of the same origin, as it last answered.
+type Peer struct {
+	Addr      string `json:"addr"`
+	Up        bool   `json:"up"`
+	LastError string `json:"last_error,omitempty"`
+	ID        string `json:"id"`
+	End       int64  `json:"end_offset"`
+	Path      string `json:"origin_path"`
 }
 
 // Backlog is the stream that is held: the bytes in (Start, End].
@@ -217,7 +230,7 @@ type SyncCount struct {
 	Count  int64  `json:"count"`
 }
 
-// RefreshCount is how often a source (origin, local or replica) gave a result (ok or failed).
+// RefreshCount is how often a source (origin, local, replica or peer) gave a result (ok or failed).
 type RefreshCount struct {
 	Source string `json:"source"`
 	Result string `json:"result"`

@@ -21,14 +21,14 @@ func (r *replica) serve() error {
 	case r.backup:
 		return r.serveCurrent(w, status.KindBackup, "")
 	}
-	return r.serveReplica(w, policy.Ask{From: r.From, PSYNC2: r.Offer.PSYNC2})
+	return r.serveReplica(w, policy.Ask{From: r.From, PSYNC2: r.Offer.PSYNC2, StoredOnly: r.Offer.Want != nil})
 }
 
 func (r *replica) serveReplica(w *waiter, ask policy.Ask) error {
 	for {
 		state, link := r.d.Store.State(), r.d.Link.State()
 		r.tool.Store(r.isTool(state))
-		ask.Waited, ask.WantsPresent = time.Since(r.since), r.tool.Load() || r.d.cfg.NoReplay
+		ask.Waited, ask.WantsPresent = time.Since(r.since), r.tool.Load() || (r.d.cfg.NoReplay && !ask.StoredOnly)
 		action, reason, waitsFor := w.answer(ask, policy.Holding{
 			History: state.History, Snapshot: state.Snapshot, MaxReplay: r.d.cfg.MaxReplay(state),
 			LinkUp: link.Up(), LinkFor: time.Since(link.Since), Patience: r.d.cfg.Timeout / 4,

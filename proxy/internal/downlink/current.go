@@ -49,7 +49,7 @@ func (r *replica) serveCurrent(w *waiter, kind, reason string) error {
 			} else if reader != nil {
 				reader.Close()
 			}
-		case r.Offer.Want != nil && r.Offer.Want.Stored:
+		case r.Offer.Want != nil && r.Offer.Want.Stored && !r.Offer.Want.SpareOrigin:
 			err = errors.New("the stored one is too old")
 			continue
 		case tries == 2:
@@ -81,6 +81,9 @@ func (r *replica) currentDemand(w *waiter) (d snapshots.Demand, stored bool, err
 		}
 		if d.Motive = snapshots.NoSnapshot; want.Optional {
 			d.Motive = snapshots.LongReplay
+		}
+		if d.ForPeer = want.SpareOrigin; d.ForPeer && want.Optional {
+			d.Motive = snapshots.AheadOfNeed // the origin's pauses do not apply
 		}
 		return d, true, nil
 	}

@@ -49,6 +49,8 @@ type Ask struct {
 	// From is zero if it names no position.
 	From   replstream.Position
 	PSYNC2 bool
+	// StoredOnly says that a peer asks, for whom no snapshot is to be taken.
+	StoredOnly bool
 	// WantsPresent says that it takes a snapshot for the present.
 	WantsPresent bool
 	// Waited is the time since it asked. Refreshed says that it has had its one
@@ -116,6 +118,10 @@ func Answer(ask Ask, h Holding) (Action, string) {
 		return Wait, reason
 	case reason == UnknownID && !h.LinkUp && max(ask.Waited, h.LinkFor) < failoverGrace:
 		return Wait, reason
+	case ask.StoredOnly && h.Snapshot == nil:
+		return Later, reason
+	case ask.StoredOnly:
+		return Full, reason
 	case ask.WantsPresent:
 		return Current, reason
 	case h.Snapshot == nil && h.Cut && ask.Refreshed && ask.PSYNC2 && ask.Waited >= ShortBreak:

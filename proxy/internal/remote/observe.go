@@ -22,6 +22,11 @@ func (c *Conn) Observe() *Observer {
 	return &Observer{dialer: c.dialer, addr: c.Addr, psyncd: c.IsPsyncd()}
 }
 
+// ObservePsyncd returns an Observer of the psyncd at addr.
+func (d *Dialer) ObservePsyncd(addr string) *Observer {
+	return &Observer{dialer: d, addr: addr, psyncd: true}
+}
+
 // Info returns a section of INFO. Every call must have the same ctx.
 func (o *Observer) Info(ctx context.Context, section string) (info replstream.Info, err error) {
 	patience := min(DialTimeout, o.dialer.Timeout)

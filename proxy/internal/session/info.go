@@ -76,6 +76,10 @@ func (s *Server) historyInfo() string {
 	t.field("slave_read_only", 1)
 	t.history()
 	t.staleness()
+	t.field(replstream.ChainField, strings.Join(s.Link.Chain(), ","))
+	if t.Snapshot != nil {
+		t.field(replstream.SnapshotField, t.Snapshot.Offset)
+	}
 	return t.String()
 }
 
@@ -165,6 +169,14 @@ func (t *infoText) replication() {
 	t.field("repl_backlog_histlen", t.Backlog.End-t.Backlog.Start)
 	t.field("psyncd_link_state", t.Upstream.State)
 	t.coordinators()
+	if t.Upstream.Via != "" {
+		t.field("psyncd_upstream_via", t.Upstream.Via)
+	}
+	var peers []string
+	for _, peer := range t.Peers {
+		peers = append(peers, peer.Addr)
+	}
+	t.field("psyncd_peers", strings.Join(peers, ","))
 	t.staleness()
 }
 

@@ -30,6 +30,8 @@ type Demand struct {
 	// Refusable says that the asker is better off with an error than with a long
 	// wait. A child, for one, runs no other refresh meanwhile.
 	Refusable bool
+	// ForPeer says that a peer asks, who would rather ask the origin itself.
+	ForPeer bool
 	// Older asks for the format that servers before Valkey 9 read.
 	Older bool
 }
@@ -47,6 +49,8 @@ type Order struct {
 	LastResort bool
 	// Stalled is called now and then while the source makes no progress.
 	Stalled func()
+	// mayRefresh lets a psyncd take a snapshot for us, from any source but the origin.
+	mayRefresh bool
 }
 
 // Ticket is a Demand that someone waits for.

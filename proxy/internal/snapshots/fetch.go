@@ -47,9 +47,8 @@ func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Or
 	if err := d.askFormat(u); err != nil {
 		return err
 	}
-	// A psyncd that is only a source must not refresh for us: that could fork the
-	// origin unasked, or wait for us in turn.
-	want := &replstream.Want{AtLeast: d.AtLeast, Optional: d.Motive <= LongReplay, Stored: source != remote.Origin}
+	// A psyncd that is only a source must not fork the origin for us, or wait for us in turn.
+	want := &replstream.Want{AtLeast: d.AtLeast, Optional: d.Motive <= LongReplay, Stored: source != remote.Origin, SpareOrigin: d.mayRefresh}
 	if d.Motive == Backup && !want.Stored {
 		want = nil
 	}

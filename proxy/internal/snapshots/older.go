@@ -90,9 +90,12 @@ func (f *Refresher) dueOlder(now time.Time, state backlog.State) (merged Demand,
 
 // refreshed books the result of a refresh.
 func (f *Refresher) refreshed(d Demand, err error) {
-	if d.Older {
+	switch {
+	case d.Older:
 		f.older.ended(err)
-	} else {
+	case d.ForPeer:
+		f.Gate.refreshed(AheadOfNeed, err) // it left the origin untried
+	default:
 		f.Gate.refreshed(d.Motive, err)
 	}
 }

@@ -27,7 +27,7 @@ func (f *Fetcher) fromOrigin(ctx context.Context, d Order) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(term, cancel)()
-	u, err := f.Dialer.Upstream(ctx, link.Addr, remote.BusyTimeout, &f.Traffic)
+	u, err := link.DialBeside(ctx, f.Dialer, &f.Traffic)
 	if err != nil {
 		return err
 	}

@@ -15,6 +15,8 @@ import (
 type Source struct {
 	// Name is for the log, and Kind for the metrics.
 	Name, Kind string
+	// Offers, if set, says whether it is worth asking just now.
+	Offers func(Demand) bool
 	// Fetch adds a snapshot that meets the Order to the store.
 	Fetch func(context.Context, Order) error
 }
@@ -27,7 +29,8 @@ func (f *Refresher) refresh(ctx context.Context, d Demand, served []*Ticket) err
 	var resting bool
 	for i, source := range f.sources {
 		// Invariant: the origin forks only for someone who waits, or for the operator.
-		if (source.isOrigin() && d.Motive == AheadOfNeed) || (!source.isOrigin() && d.OriginOnly) {
+		if (source.isOrigin() && (d.Motive == AheadOfNeed || d.ForPeer)) || (!source.isOrigin() && d.OriginOnly) ||
+			(source.Offers != nil && !source.Offers(d)) {
 			continue
 		}
 		if source.isOrigin() && !f.awaited(d, served) {
@@ -47,8 +50,11 @@ func (f *Refresher) refresh(ctx context.Context, d Demand, served []*Ticket) err
 		}
 		failures = append(failures, fmt.Errorf("%s: %w", source.Name, err))
 	}
-	if resting {
+	switch {
+	case resting:
 		return errResting
+	case len(failures) == 0:
+		return errNoSource
 	}
 	return errors.Join(failures...)
 }
@@ -67,6 +73,9 @@ func (f *Refresher) fits(d Demand) error {
 
 // try asks one source, and keeps the record of it.
 func (f *Refresher) try(ctx context.Context, source Source, d Order) error {
+	if source.Kind == peerKind {
+		defer f.turnToPeer()()
+	}
 	state := f.Store.State()
 	decision := status.Decision{
 		Side: status.SideUpstream, Peer: source.Name, Kind: status.KindRefresh, Reason: d.Motive.String(),

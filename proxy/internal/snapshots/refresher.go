@@ -69,8 +69,9 @@ type Refresher struct {
 	older      olderRefreshes
 	retryAt    time.Time
 
-	mu      sync.Mutex
-	tickets []*Ticket
+	mu         sync.Mutex
+	tickets    []*Ticket
+	askingPeer bool
 }
 
 // New returns a Refresher that tries the sources in order.
@@ -80,6 +81,7 @@ func New(cfg Config, needs Needs, sources []Source) *Refresher {
 
 var (
 	errNewMaster = errors.New("the master has changed meanwhile")
+	errNoSource  = errors.New("no source has a snapshot to offer")
 	errResting   = errors.New("the origin is resting after a fork")
 	// errOvertaken ends a refresh whose cause has changed. It is no failure: due decides anew.
 	errOvertaken = errors.New("the refresh was overtaken")
@@ -90,6 +92,11 @@ func (f *Refresher) Ask(d Demand) *Ticket {
 	t := &Ticket{demand: d, Done: make(chan struct{})}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if d.ForPeer && !f.servesPeers() {
+		t.Err = errOnlyOriginLeft
+		close(t.Done)
+		return t
+	}
 	f.tickets = append(f.tickets, t)
 	f.wake.Ring()
 	return t
@@ -134,7 +141,10 @@ func (f *Refresher) Run(ctx context.Context) {
 		if !ok {
 			continue
 		}
+		d.ForPeer = len(served) > 0 && !slices.ContainsFunc(served, func(t *Ticket) bool { return !t.demand.ForPeer })
 		switch err := f.refresh(ctx, d, served); {
+		case errors.Is(err, errNoSource) && len(served) == 0 && d.Motive == AheadOfNeed:
+			continue // nothing was tried, and nothing has changed
 		case errors.Is(err, errResting):
 			f.awaitRest(d)
 		case !errors.Is(err, errOvertaken):

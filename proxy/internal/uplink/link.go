@@ -30,6 +30,8 @@ type Config struct {
 	HoldEmptyOrigin bool
 	// Join says that a source other than the origin can give the first snapshot of a history.
 	Join bool
+	// Peers are the addresses of the other psyncd of the same origin.
+	Peers []string
 }
 
 // Needs is what a Link works with.
@@ -90,7 +92,8 @@ type Gate interface {
 type State struct {
 	// Name is one of status.LinkStates.
 	Name string
-	Addr string
+	// Addr is the master's. Via is the peer's while the link is on one.
+	Addr, Via string
 	// Since is when it last came up or went down, and Err why it last went down.
 	Since time.Time
 	Err   error
@@ -126,6 +129,7 @@ type Link struct {
 	retry     wait.Bell
 	acks      acks
 	staleness *staleness
+	peers     []*peer
 	blind     sync.Once
 
 	mu    sync.Mutex
@@ -137,7 +141,8 @@ type Link struct {
 	accepted bool
 
 	// Only Run's goroutine uses what follows.
-	redial redial
+	redial  redial
+	detours detours
 	// stalls counts the full syncs in a row that were given up for lack of progress.
 	stalls      int
 	attempt     policy.Attempt
@@ -157,7 +162,7 @@ type Link struct {
 func New(cfg Config, needs Needs) *Link {
 	return &Link{
 		Needs: needs, cfg: cfg, retry: wait.NewBell(), acks: acks{wake: wait.NewBell()},
-		chain: []string{cfg.NodeID}, warned: map[string]bool{}, staleness: newStaleness(needs.Store),
+		chain: []string{cfg.NodeID}, warned: map[string]bool{}, staleness: newStaleness(needs.Store), peers: newPeers(cfg.Peers),
 		state: State{Name: status.LinkDown, Since: time.Now()},
 	}
 }
@@ -173,7 +178,7 @@ func (l *Link) State() State {
 	}
 	switch state.Addr = addr; {
 	case state.Up():
-		state.Live, state.Deliberate = path.live(time.Since(l.traffic.Last()), l.Dialer.Timeout), path.reach == replstream.PathHeld
+		state.Live, state.Deliberate = path.live(time.Since(l.traffic.Last()), l.Dialer.Timeout), path.reach == replstream.PathHeld && state.Via == ""
 	case state.Name == status.LinkDown && l.paused():
 		state.Name, state.Deliberate = status.LinkPaused, true
 	case state.Name != status.LinkSyncing && l.held() != "":

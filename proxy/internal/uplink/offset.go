@@ -15,6 +15,14 @@ var (
 	ErrNoOffset = errors.New("the upstream does not tell its offset, so only its own snapshot is known to be current; grant +info, or list origin in --snapshot-from")
 )
 
+// DialBeside makes a second connection to where the stream comes from.
+func (s State) DialBeside(ctx context.Context, dialer *remote.Dialer, traffic *wire.Traffic) (*remote.Conn, error) {
+	if s.Via != "" {
+		return dialer.Other(ctx, s.Via, traffic)
+	}
+	return dialer.Upstream(ctx, s.Addr, remote.BusyTimeout, traffic)
+}
+
 // OriginOffset asks the upstream, on a connection of its own, where its stream
 // stands now. Exact says that it is the origin's; a stock replica's offset is
 // only a lower bound.
@@ -23,7 +31,7 @@ func (l *Link) OriginOffset(ctx context.Context) (offset replstream.Offset, exac
 	if !state.Up() {
 		return 0, false, ErrDown
 	}
-	u, err := l.Dialer.Upstream(ctx, state.Addr, remote.BusyTimeout, new(wire.Traffic))
+	u, err := state.DialBeside(ctx, l.Dialer, new(wire.Traffic))
 	if err != nil {
 		return 0, false, err
 	}

@@ -34,7 +34,7 @@ func (r *redial) after(a policy.Attempt, why error) time.Duration {
 	}
 	longest := longestRefused
 	switch away := unreachable(why); {
-	case (away || errors.Is(why, errResync)) && (a.Streamed || a.Lasted() >= workedAfter), a.Lasted() >= policy.StableAfter:
+	case onPurpose(why), away && (a.Streamed || a.Lasted() >= workedAfter), a.Lasted() >= policy.StableAfter:
 		r.delay = 0
 		return 0
 	case away:
@@ -51,6 +51,11 @@ func (r *redial) patience() time.Duration {
 		return remote.BusyTimeout
 	}
 	return remote.DialTimeout
+}
+
+// onPurpose reports whether we ended a link only to make another.
+func onPurpose(err error) bool {
+	return errors.Is(err, errResync) || errors.Is(err, errBackToOrigin) || errors.Is(err, errPeerIsBetter)
 }
 
 // unreachable tells the network's and the upstream's passing troubles from a refusal, or a fault of ours.

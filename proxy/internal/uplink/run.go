@@ -21,21 +21,22 @@ var ErrLoop = errors.New("replication loop: the upstream is this psyncd, or is f
 
 // Run connects to the master again and again, until ctx ends.
 func (l *Link) Run(ctx context.Context) {
-	var noter sync.WaitGroup
-	defer noter.Wait()
-	noter.Go(func() { l.staleness.noteLateness(ctx) })
+	var jobs sync.WaitGroup
+	defer jobs.Wait()
+	jobs.Go(func() { l.staleness.noteLateness(ctx) })
+	for _, p := range l.peers {
+		jobs.Go(func() { l.watchPeer(ctx, p) })
+	}
 	for last := ""; ctx.Err() == nil; {
 		addr, term, err := l.Target.Master()
 		if addr != last {
-			last = addr
+			l.detours, last = detours{newMaster: last != ""}, addr
 			l.forgetOldMaster()
 		}
 		l.attempt = policy.Attempt{Began: time.Now()}
 		termCtx, cancel := context.WithCancelCause(ctx)
 		unwatch := context.AfterFunc(term, func() { cancel(errMasterChanged) })
-		if err == nil {
-			err = l.connect(termCtx, addr)
-		}
+		err = l.connect(termCtx, addr, err)
 		wait.Pause(termCtx, l.ended(ctx, addr, err), l.retry)
 		unwatch()
 		cancel(nil)
@@ -52,13 +53,17 @@ func (l *Link) forgetOldMaster() {
 func (l *Link) ended(ctx context.Context, addr string, err error) time.Duration {
 	now := time.Now()
 	wasUp := !l.attempt.Up.IsZero()
-	l.attempt.Ended = now
-	if !errors.Is(err, errHeld) && !errors.Is(err, errResync) && !errors.Is(err, errPaused) {
+	l.attempt.Ended, l.detours.last = now, err
+	if !errors.Is(err, errHeld) && !errors.Is(err, errPaused) && !onPurpose(err) {
 		l.Gate.LinkEnded(l.attempt, err)
 	}
 	delay := l.redial.after(l.attempt, err)
-	l.update(func(state *State) { state.Name, state.Err = status.LinkDown, err })
+	l.update(func(state *State) { state.Name, state.Via, state.Err = status.LinkDown, "", err })
 
+	if errors.Is(err, errBackToOrigin) {
+		l.Journal.Log.Info().Str("upstream", addr).Msg("leaving the peer for the origin")
+		return delay
+	}
 	quiet := ctx.Err() != nil || errors.Is(err, errLocating) || errors.Is(err, errMasterChanged)
 	if text := err.Error(); !quiet && (wasUp || l.attempt.Synced != "" || text != l.logged.text || now.Sub(l.logged.at) > repeatLogEvery) {
 		l.logged.text, l.logged.at = text, now
@@ -72,8 +77,8 @@ func (l *Link) ended(ctx context.Context, addr string, err error) time.Duration 
 	return delay
 }
 
-// connect runs one connection to its end, and returns why it ended.
-func (l *Link) connect(ctx context.Context, addr string) (err error) {
+// connect runs one connection to its end, and returns why it ended. NoMaster says why there is no address.
+func (l *Link) connect(ctx context.Context, addr string, noMaster error) (err error) {
 	ctx, drop := context.WithCancelCause(ctx)
 	defer func() {
 		if cause := context.Cause(ctx); cause != nil {
@@ -91,8 +96,10 @@ func (l *Link) connect(ctx context.Context, addr string) (err error) {
 	if err := l.Store.Prepare(); err != nil {
 		return err
 	}
-	l.update(func(state *State) { state.Name, state.Addr = status.LinkConnecting, addr })
-	u, err := l.Dialer.Upstream(ctx, addr, l.redial.patience(), &l.traffic)
+	if noMaster == nil {
+		l.update(func(state *State) { state.Name, state.Addr = status.LinkConnecting, addr })
+	}
+	u, use, err := l.dial(ctx, addr, noMaster)
 	if err != nil {
 		return err
 	}
@@ -105,26 +112,43 @@ func (l *Link) connect(ctx context.Context, addr string) (err error) {
 	if u.NoInfo != nil {
 		l.warnOnce(remote.NoInfoWarning)
 	}
-	if err := l.checkCluster(ctx, u); err != nil {
+	var via string
+	if use != policy.NoUse {
+		via = u.Addr
+		l.Journal.Log.Warn().Str("peer", via).Str("because", string(use)).Msg("streaming from the peer")
+	} else if err := l.checkCluster(ctx, u); err != nil {
 		return err
 	}
 	start, err := l.negotiate(ctx, u)
 	if err != nil {
 		return err
 	}
-	l.attempt.Up, l.behindSince, l.noRewind = time.Now(), time.Time{}, false
+	l.cameUp(u, State{Name: status.LinkUp, Addr: addr, Via: via, Modern: u.Info.ID != "" && !u.IsPsyncd(), Legacy: start.legacy, Compressed: u.Zstd})
+
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	if via != "" {
+		watcher.Go(func() { drop(l.awaitReturn(ctx, addr, u.Info.Offset)) })
+	} else if len(l.peers) > 0 {
+		watcher.Go(func() { drop(l.awaitBetterPeer(ctx)) })
+	}
+	began := l.Store.State().End
+	defer func() { l.attempt.Streamed = l.Store.State().End > began }()
+	return l.stream(ctx, drop, u, start)
+}
+
+// cameUp forgets the troubles of earlier attempts, and tells the other parts.
+func (l *Link) cameUp(u *remote.Conn, up State) {
+	l.attempt.Up, l.behindSince, l.noRewind, l.stalls, l.detours = time.Now(), time.Time{}, false, 0, detours{}
 	l.endHold()
-	l.Target.linked(addr, u.RemoteAddr())
+	if up.Via == "" {
+		l.Target.linked(up.Addr, u.RemoteAddr())
+	}
 	l.updatePath(func(p *path) { *p = path{reach: reachOf(u.Info), unanswered: !tellsOffset(u)} })
 	if tellsOffset(u) {
 		l.learn(u.Info, u.InfoAsked)
 	}
-	l.update(func(state *State) {
-		*state = State{Name: status.LinkUp, Addr: addr, Modern: u.Info.ID != "" && !u.IsPsyncd(), Legacy: start.legacy, Compressed: u.Zstd}
-	})
-	began := l.Store.State().End
-	defer func() { l.attempt.Streamed = l.Store.State().End > began }()
-	return l.stream(ctx, drop, u, start)
+	l.update(func(state *State) { *state = up })
 }
 
 func (l *Link) warnOnce(warning string) {
