@@ -1,18 +1,16 @@
 package uplink
 
 import (
-	"bytes"
 	"io"
 	"runtime"
 	"testing"
 
 	"github.com/rs/zerolog"
 
-	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/internal/testkit/storetest"
 	"github.com/psyncd/psyncd/proxy/internal/barrier"
 	"github.com/psyncd/psyncd/proxy/internal/fanout"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
-	"github.com/psyncd/psyncd/rdbstream"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -30,29 +28,14 @@ func (r *loneCommands) Read(p []byte) (int, error) {
 }
 
 func TestIngestAllocatesNothingPerCommand(t *testing.T) {
-	store, err := backlog.Open(t.TempDir(), backlog.Options{})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer store.Close()
+	store := storetest.Synced(t)
 	link := New(Config{}, Needs{Store: store, Barriers: barrier.New(store, zerolog.Nop()), Publisher: new(fanout.Hub), Journal: journal.New(zerolog.Nop())})
-	snapshot, err := store.Receive(replstream.Position{ID: replstream.NewID()}, 0)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer snapshot.Close()
-	if _, err := io.Copy(snapshot, bytes.NewReader(rdbstream.Empty())); err != nil {
-		t.Fatal(err)
-	}
-	if err := snapshot.Replace(backlog.Snapshot{}); err != nil {
-		t.Fatal(err)
-	}
 
 	const commands = 20_000
 	stream := &loneCommands{replstream.AppendRequest(nil, "SET", "key", "value"), commands}
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	err = link.ingest(t.Context(), stream)
+	err := link.ingest(t.Context(), stream)
 	runtime.ReadMemStats(&after)
 	if got, want := int(store.Written()), commands*len(stream.command); got != want {
 		t.Fatalf("stored %d bytes of %d: %v", got, want, err)
