@@ -278,3 +278,17 @@ func TestDroppedUnitIsNeverServed(t *testing.T) {
 	tr.run(feedParts(3, 90, false, doWriteTail), doPrepare, failover(0), push(2, 10)).must(tr.m.served(tr.s))
 	tr.run(doWriteTail).must(tr.m.served(tr.s))
 }
+
+func TestQuietTailTakesLittleMemory(t *testing.T) {
+	t.Parallel()
+	tr, _ := liveTrial(t, Options{haste: 6, WriteBehind: true})
+	tr.must(push(1, 100<<10)(tr), tr.s.Drain(t.Context()))
+	tr.await("the large chunk is given up", func() bool {
+		tr.must(push(1, 10)(tr))
+		time.Sleep(50 * time.Millisecond)
+		tr.s.mu.Lock()
+		defer tr.s.mu.Unlock()
+		return tr.s.tail.filling != nil && cap(*tr.s.tail.filling) == firstChunkSize
+	})
+	tr.must(tr.m.served(tr.s), tr.s.Close())
+}

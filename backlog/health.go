@@ -97,12 +97,16 @@ func (s *Store) trouble() error {
 	return nil
 }
 
-// keepWatching logs what State tells. It never touches the disk.
+// keepWatching logs what State tells, and frees the memory of an idle tail. It never touches the disk.
 func (s *Store) keepWatching(ctx context.Context) {
 	var troubled, ahead bool
+	var head Offset
 	for sleep(ctx, s.opts.wait(watchEvery)) == nil {
 		s.mu.Lock()
-		s.now()
+		if s.now(); s.tail.head == head {
+			s.tail.rest()
+		}
+		head = s.tail.head
 		trouble, lead := s.trouble(), s.clock.lead
 		s.mu.Unlock()
 		switch {

@@ -9,8 +9,8 @@ import (
 const (
 	// tailLimit bounds the stream that waits in memory for the disk.
 	tailLimit = 32 << 20
-	// chunkSize is how much memory the tail takes at a time.
-	chunkSize = 1 << 20
+	// chunkSize is how much memory the tail takes at a time. A quiet stream needs only the first.
+	chunkSize, firstChunkSize = 1 << 20, 32 << 10
 	// batchCost is what a batch counts for beside its bytes.
 	batchCost = 96
 	// gatherFor is how long small appends wait for others, to be written together.
@@ -80,10 +80,12 @@ func (t *tail) age(now time.Time) time.Duration {
 }
 
 func (t *tail) add(p []byte, whole bool, db int, now time.Time) {
-	if t.filling == nil || len(*t.filling)+len(p) > cap(*t.filling) {
-		if t.filling = chunks.Get().(*[]byte); len(p) > chunkSize {
-			t.filling = new(make([]byte, 0, len(p)))
-		}
+	switch {
+	case t.filling != nil && len(*t.filling)+len(p) <= cap(*t.filling):
+	case len(p) > chunkSize || (t.filling == nil && len(p) <= firstChunkSize):
+		t.filling = new(make([]byte, 0, max(len(p), firstChunkSize)))
+	default:
+		t.filling = chunks.Get().(*[]byte)
 	}
 	at := len(*t.filling)
 	*t.filling = append(*t.filling, p...)
@@ -134,6 +136,13 @@ func (t *tail) written() {
 		n := copy(t.batches, waiting)
 		clear(t.batches[n:])
 		t.batches, t.next = t.batches[:n], 0
+	}
+}
+
+// rest gives up a large chunk that is not in use.
+func (t *tail) rest() {
+	if t.size() == 0 && t.filling != nil && cap(*t.filling) > firstChunkSize {
+		t.filling = nil
 	}
 }
 
