@@ -62,12 +62,14 @@ func runStatus(t *testing.T, args ...string) (text string, ok bool) {
 func TestStatusText(t *testing.T) {
 	s := webtest.Busy(4)
 	s.Replicas[3].LagBytes, s.Replicas[3].LagSeconds = 8<<10, 90.4
+	s.Replicas[3].Staleness, s.Replicas[1].Staleness = 90.6, status.Unknown.Seconds()
 	s.Replicas[1].State, s.Replicas[1].Transfer = status.ReplicaSnapshot, &status.Transfer{Done: 128 << 20, Total: 512 << 20}
 	s.Replicas[2].IP = "x\nupstream\t\x1b[2J"
 	got, _ := runStatus(t, "--http", serveStatus(t, s, ""))
 	want := `psyncd     v1.2.3 on 10.0.0.2:6380, running for 2d2h
 upstream   10.0.0.1:6379, up for 1h0m0s, last heard 0s ago, forks caused: 2
 receiving  a snapshot from 10.0.0.1:6379: 64.0 MiB so far
+staleness  0.2s, with a live path to the origin
 backlog    1.0 GiB covering 1h30m0s, offsets 4294967296 to 5368709120, id 8c1f0e7a5b3d49e2a6c4f1d0b9e87a6543210fed
 snapshot   512.0 MiB from origin, 20m0s old, with 256.0 MiB to replay after it
 restore    any point since ` + s.Backlog.RestoreFrom.Local().Format("2006-01-02T15:04:05Z07:00") + `
@@ -75,11 +77,11 @@ disk       1.5 GiB of 2.0 GiB
 clients    12 passed through on 10.0.0.2:6381
 replicas   4
 
-REPLICA                      STATE                      ACKED       LAG      LAG TIME  CONNECTED
-10.0.1.4:6379                behind                     5368707072  8.0 KiB  1m30s     1m0s
-10.0.1.2:6379                snapshot 25% of 512.0 MiB  5368707072  2.0 KiB  0.5s      1m0s
-10.0.1.1:6379                online                     5368707072  2.0 KiB  0.5s      1m0s
-"x\nupstream\t\x1b[2J:6379"  online                     5368707072  2.0 KiB  0.5s      1m0s
+REPLICA                      STATE                      ACKED       LAG      LAG TIME  STALENESS  CONNECTED
+10.0.1.4:6379                behind                     5368707072  8.0 KiB  1m30s     1m30s      1m0s
+10.0.1.2:6379                snapshot 25% of 512.0 MiB  5368707072  2.0 KiB  0.5s      unknown    1m0s
+10.0.1.1:6379                online                     5368707072  2.0 KiB  0.5s      0.7s       1m0s
+"x\nupstream\t\x1b[2J:6379"  online                     5368707072  2.0 KiB  0.5s      0.7s       1m0s
 
 DECIDED     SIDE        PEER           KIND     WHY
 1h0m0s ago  upstream    10.0.0.1:6379  full     no_history: the store is empty
@@ -87,6 +89,27 @@ DECIDED     SIDE        PEER           KIND     WHY
 `
 	if got != want {
 		t.Errorf("got:\n%s\nwant:\n%s", got, want)
+	}
+}
+
+func TestStatusTextNamesWhatIsWrong(t *testing.T) {
+	for want, spoil := range map[string]func(*status.Status){
+		"unknown, with no path to the origin": func(s *status.Status) { s.Staleness, s.Upstream.Path = status.Unknown.Seconds(), "down" },
+		"paused until PSYNCD RESUME":          func(s *status.Status) { s.Upstream.State, s.Upstream.Path = status.LinkPaused, "held" },
+		"below a psyncd that is held":         func(s *status.Status) { s.Upstream.Path = "held" },
+		"past --max-stale 5.0s":               func(s *status.Status) { s.Staleness, s.MaxStale = 6, 5 },
+		"10.0.1.1:6379  stale":                func(s *status.Status) { s.Replicas[0].Staleness = 98 },
+		"failing: a read hangs":               func(s *status.Status) { s.Disk.Failure = "a read hangs" },
+		"less than --restore-window":          func(s *status.Status) { s.Disk.WindowCut = true },
+	} {
+		s := webtest.Busy(1)
+		var before, after bytes.Buffer
+		writeStatus(&before, s)
+		spoil(&s)
+		writeStatus(&after, s)
+		if strings.Contains(before.String(), want) || !strings.Contains(after.String(), want) {
+			t.Errorf("want %q only in the second of:\n%s\n%s", want, &before, &after)
+		}
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/internal/units"
+	"github.com/psyncd/psyncd/replstream"
 )
 
 const shownDecisions = 5
@@ -27,6 +28,7 @@ func writeStatus(out *bytes.Buffer, s status.Status) {
 	t := statusText{s, tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)}
 	t.row("psyncd", fmt.Sprintf("%s on %s, running for %s", s.Version, s.Listen, t.age(s.Started)))
 	t.upstream()
+	t.staleness()
 	t.store()
 	t.replicas()
 	t.decisions()
@@ -76,6 +78,26 @@ func (t statusText) upstream() {
 	}
 }
 
+func (t statusText) staleness() {
+	line := stalenessText(t.Staleness) + ", "
+	switch u := t.Upstream; {
+	case u.Path == replstream.PathLive:
+		line += "with a live path to the origin"
+	case u.State == status.LinkPaused:
+		line += "paused until PSYNCD RESUME"
+	case u.State == status.LinkHeld:
+		line += "holding the origin off"
+	case u.Path == replstream.PathHeld:
+		line += "below a psyncd that is held or paused"
+	default:
+		line += "with no path to the origin"
+	}
+	t.row("staleness", line)
+	if t.Ready && t.MaxStale > 0 && t.Staleness > t.MaxStale && t.Upstream.Path != replstream.PathHeld {
+		t.row("", "past --max-stale "+lagText(t.MaxStale)+", so replicas that have caught up are kept out")
+	}
+}
+
 func (t statusText) store() {
 	b := t.Backlog
 	if b.ID == "" && b.End == 0 {
@@ -96,9 +118,12 @@ func (t statusText) store() {
 	if !b.RestoreFrom.IsZero() {
 		t.row("restore", "any point since "+b.RestoreFrom.Local().Format(time.RFC3339))
 	}
+	if t.Disk.WindowCut {
+		t.row("", "the disk budget keeps less than --restore-window restorable")
+	}
 	t.row("disk", units.FormatSize(t.Disk.Used)+" of "+units.FormatSize(t.Disk.Budget))
 	if t.Disk.Failure != "" {
-		t.row("", "cannot be written: "+t.Disk.Failure)
+		t.row("", "failing: "+t.Disk.Failure)
 	}
 	if n := t.Counters.DamagedFiles; n > 0 {
 		t.row("", fmt.Sprintf("damaged files found: %d", n))
@@ -114,7 +139,7 @@ func (t statusText) replicas() {
 		return
 	}
 	t.row()
-	t.row("REPLICA", "STATE", "ACKED", "LAG", "LAG TIME", "CONNECTED")
+	t.row("REPLICA", "STATE", "ACKED", "LAG", "LAG TIME", "STALENESS", "CONNECTED")
 	for _, r := range slices.SortedFunc(slices.Values(t.Replicas), worstFirst) {
 		name := r.Remote
 		if r.Port != 0 {
@@ -125,20 +150,35 @@ func (t statusText) replicas() {
 			name += " (backup)"
 		case r.Psyncd:
 			name += " (psyncd)"
+		case r.Tool:
+			name += " (tool)"
 		}
 		state := r.State
 		if behind(r) {
 			state = "behind"
+		} else if stale(r) {
+			state = "stale"
 		}
 		if r.Transfer != nil {
 			state += " " + transferText(*r.Transfer)
 		}
-		t.row(name, state, strconv.FormatInt(r.Acked, 10), units.FormatSize(r.LagBytes), lagText(r.LagSeconds), t.age(r.Since))
+		t.row(name, state, strconv.FormatInt(r.Acked, 10), units.FormatSize(r.LagBytes), lagText(r.LagSeconds),
+			stalenessText(r.Staleness), t.age(r.Since))
 	}
 }
 
-// behind has the status page's threshold. Replicas acknowledge once a second, so some lag is normal.
-func behind(r status.Replica) bool { return r.State == status.ReplicaOnline && r.LagSeconds >= 5 }
+// behindSeconds is also the status page's threshold. Replicas acknowledge once a second, so some lag is normal.
+const behindSeconds = 5
+
+// behind is measured against psyncd.
+func behind(r status.Replica) bool {
+	return r.State == status.ReplicaOnline && r.LagSeconds >= behindSeconds
+}
+
+// stale is measured against the origin.
+func stale(r status.Replica) bool {
+	return r.State == status.ReplicaOnline && r.Staleness >= behindSeconds
+}
 
 // worstFirst leaves healthy replicas in the order of their addresses, so that their rows keep still.
 func worstFirst(a, b status.Replica) int {
@@ -146,7 +186,7 @@ func worstFirst(a, b status.Replica) int {
 		switch {
 		case behind(r):
 			return 2 + r.LagBytes
-		case r.State != status.ReplicaOnline:
+		case r.State != status.ReplicaOnline || stale(r):
 			return 1
 		}
 		return 0
@@ -181,6 +221,13 @@ func lagText(seconds float64) string {
 		return fmt.Sprintf("%.1fs", seconds)
 	}
 	return (time.Duration(seconds) * time.Second).String()
+}
+
+func stalenessText(seconds float64) string {
+	if seconds >= status.Unknown.Seconds() {
+		return "unknown"
+	}
+	return lagText(seconds)
 }
 
 func transferText(t status.Transfer) string {

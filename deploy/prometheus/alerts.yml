@@ -11,9 +11,9 @@ groups:
           summary: psyncd {{ $labels.instance }} cannot be scraped.
           action: Check the process and its log. Restart it before the backlog of the origin runs out, or point its replicas at another psyncd.
 
-      # A held link has its own alert.
+      # A hold and a pause have their own alerts.
       - alert: PsyncdUpstreamDown
-        expr: psyncd_upstream_up == 0 unless ignoring (state) psyncd_upstream_state{state="held"} == 1
+        expr: psyncd_upstream_up == 0 unless ignoring (state) psyncd_upstream_state{state=~"held|paused"} == 1
         for: 2m
         labels:
           severity: critical
@@ -28,6 +28,35 @@ groups:
         annotations:
           summary: The origin of psyncd {{ $labels.instance }} came back empty or far smaller, and psyncd is serving the old data.
           action: Restore the origin, for which psyncd export gives the data, or send PSYNCD ACCEPT to follow it and replace the data on all replicas.
+
+      - alert: PsyncdPaused
+        expr: psyncd_upstream_state{state="paused"} == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: psyncd {{ $labels.instance }} has been paused for 15 minutes, and is serving old data.
+          action: Send PSYNCD RESUME once the work is done. A pause outlasts a restart, and costs a full sync if it outlasts the backlog of the origin.
+
+      # This also catches a link that is up but slow, and a fault in a tier above.
+      - alert: PsyncdStale
+        expr: psyncd_staleness_seconds > 30 unless ignoring (path) psyncd_origin_path{path="held"} == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: psyncd {{ $labels.instance }} may be more than 30 seconds behind the origin, and its replicas with it.
+          action: Run psyncd status here and on each tier above. The topmost stale one has a dead, hung or slow link, or a failing disk.
+
+      # A stale psyncd gives one alert, not one for each replica. A sync that never ends counts.
+      - alert: PsyncdReplicaStale
+        expr: psyncd_replica_staleness_seconds > 30 and ignoring (replica) psyncd_staleness_seconds <= 30
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Replica {{ $labels.replica }} has not been current for 15 minutes, although psyncd {{ $labels.instance }} is.
+          action: Run psyncd status to see whether it waits, loads or replays. Keep reads off it with psyncd probe.
 
       # A replica that is receiving or loading a snapshot is expected to be behind.
       - alert: PsyncdReplicaLagging

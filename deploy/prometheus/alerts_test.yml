@@ -63,6 +63,68 @@ tests:
               summary: The origin of psyncd a came back empty or far smaller, and psyncd is serving the old data.
               action: Restore the origin, for which psyncd export gives the data, or send PSYNCD ACCEPT to follow it and replace the data on all replicas.
 
+  - name: PsyncdPaused in place of PsyncdUpstreamDown
+    interval: 1m
+    input_series:
+      - series: psyncd_upstream_up{job="psyncd",instance="a"}
+        values: 0x20
+      - series: psyncd_upstream_state{job="psyncd",instance="a",state="paused"}
+        values: 1x20
+    alert_rule_test:
+      - {eval_time: 14m, alertname: PsyncdPaused, exp_alerts: []}
+      - {eval_time: 14m, alertname: PsyncdUpstreamDown, exp_alerts: []}
+      - eval_time: 15m
+        alertname: PsyncdPaused
+        exp_alerts:
+          - exp_labels: {job: psyncd, instance: a, severity: warning, state: paused}
+            exp_annotations:
+              summary: psyncd a has been paused for 15 minutes, and is serving old data.
+              action: Send PSYNCD RESUME once the work is done. A pause outlasts a restart, and costs a full sync if it outlasts the backlog of the origin.
+
+  - name: PsyncdStale, but not below a hold
+    interval: 1m
+    input_series:
+      - series: psyncd_staleness_seconds{job="psyncd",instance="a"}
+        values: 0 40+60x5
+      - series: psyncd_origin_path{job="psyncd",instance="a",path="held"}
+        values: 0x6
+      - series: psyncd_staleness_seconds{job="psyncd",instance="b"}
+        values: 0 40+60x5
+      - series: psyncd_origin_path{job="psyncd",instance="b",path="held"}
+        values: 1x6
+    alert_rule_test:
+      - {eval_time: 1m, alertname: PsyncdStale, exp_alerts: []}
+      - eval_time: 2m
+        alertname: PsyncdStale
+        exp_alerts:
+          - exp_labels: {job: psyncd, instance: a, severity: critical}
+            exp_annotations:
+              summary: psyncd a may be more than 30 seconds behind the origin, and its replicas with it.
+              action: Run psyncd status here and on each tier above. The topmost stale one has a dead, hung or slow link, or a failing disk.
+
+  - name: PsyncdReplicaStale only below a current psyncd
+    interval: 1m
+    input_series:
+      - series: psyncd_staleness_seconds{job="psyncd",instance="a"}
+        values: 0x20
+      - series: psyncd_replica_staleness_seconds{job="psyncd",instance="a",replica="slow:6379"}
+        values: 1000000000x20
+      - series: psyncd_replica_staleness_seconds{job="psyncd",instance="a",replica="well:6379"}
+        values: 1x20
+      - series: psyncd_staleness_seconds{job="psyncd",instance="b"}
+        values: 40x20
+      - series: psyncd_replica_staleness_seconds{job="psyncd",instance="b",replica="well:6379"}
+        values: 41x20
+    alert_rule_test:
+      - {eval_time: 14m, alertname: PsyncdReplicaStale, exp_alerts: []}
+      - eval_time: 15m
+        alertname: PsyncdReplicaStale
+        exp_alerts:
+          - exp_labels: {job: psyncd, instance: a, severity: warning, replica: "slow:6379"}
+            exp_annotations:
+              summary: Replica slow:6379 has not been current for 15 minutes, although psyncd a is.
+              action: Run psyncd status to see whether it waits, loads or replays. Keep reads off it with psyncd probe.
+
   - name: PsyncdReplicaLagging only for an online replica that is behind
     interval: 1m
     input_series:

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/replstream"
 )
 
 // families is the whole catalogue. A name that ends in _total is a counter.
@@ -35,6 +36,12 @@ var upstreamFamilies = []family{
 		func(v *view, e emit) {
 			for _, state := range status.LinkStates {
 				e(float64(truth(v.Upstream.State == state)), state)
+			}
+		}),
+	newFamily("origin_path", "1 for the state of the path to the origin through all tiers, 0 for the others.", []string{"path"},
+		func(v *view, e emit) {
+			for _, path := range []string{replstream.PathLive, replstream.PathHeld, replstream.PathDown} {
+				e(float64(truth(v.Upstream.Path == path)), path)
 			}
 		}),
 	newFamily("upstream_info", "Always 1; the labels name the current master and replication id.", []string{"address", "replication_id"},

@@ -23,6 +23,7 @@ type sample struct {
 	Out        int64   `json:"out_bytes_per_second"`
 	LagBytes   int64   `json:"lag_bytes"`
 	LagSeconds float64 `json:"lag_seconds"`
+	Staleness  float64 `json:"staleness_seconds"`
 }
 
 type history struct {
@@ -54,6 +55,8 @@ func (h *history) add(s status.Status) {
 			Time: s.Now.UnixMilli(),
 			In:   int64(float64(in-h.in) / elapsed),
 			Out:  int64(float64(out-h.out) / elapsed),
+
+			Staleness: math.Round(s.Staleness*1e3) / 1e3,
 		}
 		for i := range s.Replicas {
 			if r := &s.Replicas[i]; r.State == status.ReplicaOnline {

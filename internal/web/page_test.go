@@ -37,6 +37,7 @@ func TestPage(t *testing.T) {
 		"200 replicas":          pageWithManyReplicas,
 		"hostile text":          pageWithHostileText,
 		"before the first sync": pageBeforeTheFirstSync,
+		"only true good news":   pageGivesOnlyTrueGoodNews,
 		"psyncd falls silent":   pageWhenPsyncdFallsSilent,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -194,6 +195,43 @@ func pageBeforeTheFirstSync(t *testing.T, ctx context.Context) {
 	page.shows("#problems", "nothing to serve yet. connection refused")
 	page.shows("#replicas", "No replica is connected")
 	page.is("/NaN|undefined|Infinity/.test(document.body.innerHTML)", false)
+	page.fitsAt(1280)
+}
+
+func pageGivesOnlyTrueGoodNews(t *testing.T, ctx context.Context) {
+	var shown atomic.Pointer[status.Status]
+	shown.Store(new(webtest.Busy(3)))
+	server := httptest.NewServer(routes(Options{Status: func() status.Status { return *shown.Load() }}, new(history)))
+	defer server.Close()
+	page := open(t, ctx, server.URL)
+	page.shows("#verdict", "healthy")
+	page.shows("#fleet", "3 in step")
+
+	unknown := status.Unknown.Seconds()
+	for _, c := range []struct {
+		state, path             string
+		staleness               float64
+		disk                    status.Disk
+		verdict, problem, fleet string
+	}{
+		{status.LinkUp, "live", 0.2, status.Disk{WindowCut: true}, "restore window cut", "less than --restore-window", "3 in step"},
+		{status.LinkUp, "live", 0.2, status.Disk{Failure: "a read hangs"}, "disk failing", "The disk is failing. a read hangs", "3 in step"},
+		{status.LinkPaused, "held", 9, status.Disk{}, "paused", "PSYNCD RESUME", "3 stale"},
+		{status.LinkUp, "held", 9, status.Disk{}, "held upstream", "above this one", "3 stale"},
+		{status.LinkUp, "live", unknown, status.Disk{}, "stale", "It is unknown how far", "3 stale"},
+		{status.LinkUp, "down", 98, status.Disk{}, "origin out of reach", "1 min 38 s behind the origin. That is past --max-stale 30 s", "3 stale"},
+	} {
+		s := webtest.Busy(3)
+		s.Upstream.State, s.Upstream.Path, s.Staleness, s.MaxStale, s.Disk = c.state, c.path, c.staleness, 30, c.disk
+		for i := range s.Replicas {
+			s.Replicas[i].Staleness = c.staleness
+		}
+		shown.Store(&s)
+		page.is("document.title", "psyncd: "+c.verdict)
+		page.shows("#problems", c.problem)
+		page.shows("#fleet", c.fleet)
+		page.is("document.querySelector('#replicas').innerText.includes('unknown')", c.staleness == unknown)
+	}
 	page.fitsAt(1280)
 }
 

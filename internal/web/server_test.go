@@ -124,7 +124,7 @@ func TestHistoryKeepsTheLatestRatesAndWorstLag(t *testing.T) {
 		h.add(s)
 	}
 	got := h.list()
-	want := sample{Time: s.Now.UnixMilli(), In: 100, Out: 700, LagBytes: 9000, LagSeconds: 7}
+	want := sample{Time: s.Now.UnixMilli(), In: 100, Out: 700, LagBytes: 9000, LagSeconds: 7, Staleness: 0.2}
 	if len(got) != maxSamples || got[maxSamples-1] != want {
 		t.Errorf("%d samples, the last %+v; want %d and %+v", len(got), got[len(got)-1], maxSamples, want)
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/replstream"
 )
 
 // Busy is a psyncd with every field in use, and that many replicas in step.
@@ -15,9 +16,10 @@ func Busy(replicas int) status.Status {
 	s := status.Status{
 		Version: "v1.2.3", Started: now.Add(-50 * time.Hour), Now: now,
 		Listen: "10.0.0.2:6380", ClientListen: "10.0.0.2:6381", Ready: true, Connections: replicas + 12, Tunnels: 12,
+		Staleness: 0.2,
 		Upstream: status.Upstream{
 			Configured: "10.0.0.1:6379", Addr: "10.0.0.1:6379", State: status.LinkUp,
-			Since: now.Add(-time.Hour), LastIO: now, Acked: end, Tier: 1,
+			Since: now.Add(-time.Hour), LastIO: now, Acked: end, Tier: 1, Path: replstream.PathLive,
 		},
 		Backlog: status.Backlog{
 			ID: "8c1f0e7a5b3d49e2a6c4f1d0b9e87a6543210fed", Start: 4 << 30, End: end, Fsynced: end - 100,
@@ -44,6 +46,7 @@ func Busy(replicas int) status.Status {
 		s.Replicas = append(s.Replicas, status.Replica{
 			ID: uint64(i + 1), IP: ip, Port: 6379, Remote: ip + ":40000", State: status.ReplicaOnline,
 			Since: now.Add(-time.Minute), Sent: end, Acked: end - 2048, LastAck: now, LagBytes: 2048, LagSeconds: 0.5,
+			Applied: end - 2048, Staleness: 0.7,
 		})
 	}
 	return s

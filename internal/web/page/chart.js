@@ -29,7 +29,9 @@ export function drawChart(id, samples, nowMs, chart) {
     svg("line", { x1: margin.left, x2: width - margin.right, y1: y(value), y2: y(value) }),
     svg("text", { x: margin.left - 8, y: y(value) + 4, "text-anchor": "end" }, chart.format(value)),
   ]);
-  const times = Array.from({ length: MINUTES + 1 }, (_, m) =>
+  // A narrow chart has no room to name every minute.
+  const minutes = plot < 260 ? [0, 2, 4] : Array.from({ length: MINUTES + 1 }, (_, m) => m);
+  const times = minutes.map((m) =>
     svg("text", { x: x(nowMs - m * 60_000), y: height - 3, "text-anchor": m ? "middle" : "end" }, m ? `−${m} min` : "now"));
   const line = `M${points.map((s) => `${x(s.unix_ms)},${y(chart.value(s))}`).join("L")}`;
   const curves = points.length === 0 ? [] : [

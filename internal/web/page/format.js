@@ -23,6 +23,12 @@ export function duration(seconds) {
   return `${Math.floor(s / size)} ${unit}${rest ? ` ${rest} ${subUnit}` : ""}`;
 }
 
+/** The staleness of what psyncd cannot judge. */
+export const UNKNOWN_SECONDS = 1e9;
+
+/** @type {(seconds: number) => string} */
+export const staleness = (seconds) => (seconds >= UNKNOWN_SECONDS ? "unknown" : duration(seconds));
+
 /** @type {(n: number) => string} */
 export const count = (n) => n.toLocaleString("en-US");
 

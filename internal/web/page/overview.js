@@ -1,8 +1,8 @@
 // The upper half of the page: the verdict, the topology, the backlog and the charts.
 import { drawChart } from "./chart.js";
 import { byId, el, placed, show } from "./dom.js";
-import { bytes, count, duration, happened, plural, rate, since, visible } from "./format.js";
-import { linkTone } from "./report.js";
+import { bytes, count, duration, happened, plural, rate, since, staleness, UNKNOWN_SECONDS, visible } from "./format.js";
+import { isStale, linkTone, pastMaxStale } from "./report.js";
 
 /**
  * @typedef {import("./report.js").Report} Report
@@ -29,10 +29,23 @@ export function showProblems(report) {
   /** @type {[string, string][]} */
   const problems = [];
   if (upstream.state === "held") problems.push(["The origin is held: psyncd does not follow it until an operator decides.", cause]);
+  else if (upstream.state === "paused") problems.push(["psyncd is paused: replicas are served from the store.", " PSYNCD RESUME rejoins the upstream."]);
   else if (linkTone(upstream.state) === "bad") {
     problems.push([`The upstream link is down; ${report.ready ? "replicas are served from the store" : "there is nothing to serve yet"}.`, cause]);
+  } else if (upstream.state === "up" && upstream.origin_path === "held") {
+    problems.push(["A psyncd above this one is held or paused.", " No new writes arrive until that ends."]);
+  } else if (upstream.state === "up" && upstream.origin_path !== "live") {
+    problems.push(["The link is up, but nothing comes from the origin.", " The upstream hangs, or is cut off from this psyncd or from the origin."]);
   }
-  if (disk.failure) problems.push(["The store cannot be written.", ` ${disk.failure}`]);
+  if (report.ready && isStale(report)) {
+    const known = report.staleness_seconds < UNKNOWN_SECONDS;
+    const closing = pastMaxStale(report) && upstream.origin_path !== "held";
+    problems.push([
+      known ? `The data may be ${duration(report.staleness_seconds)} behind the origin.` : "It is unknown how far the data is behind the origin.",
+      closing ? ` That is past --max-stale ${duration(report.max_stale_seconds)}, so replicas that have caught up are kept out.` : ""]);
+  }
+  if (disk.failure) problems.push(["The disk is failing.", ` ${disk.failure}`]);
+  if (disk.restore_window_cut) problems.push(["The disk budget keeps less than --restore-window restorable.", " Raise --max-disk, or shorten the window."]);
   if (counters.damaged_files) problems.push([`${plural(counters.damaged_files, "damaged file")} found since the start.`, " The log has the details."]);
   show("problems", ...problems.map(([what, why]) => el("p", { class: "notice" }, el("b", {}, what), why)));
 }
@@ -50,14 +63,16 @@ export function showFlow(report, rows) {
       [upstream.configured.includes("://") ? "Master of" : "Set by REPLICAOF in place of", upstream.configured],
     happened(upstream.since) && [upstream.state === "up" ? "Link up for" : "Not streaming for", duration(Math.floor(since(report, upstream.since)))],
     ["Last heard", happened(upstream.last_io) ? `${duration(since(report, upstream.last_io))} ago` : "never"],
+    ["Path to the origin", upstream.origin_path || "down"],
     ["Forks caused", count(counters.origin_forks)],
     ["Replication id", backlog.id ? `${backlog.id.slice(0, 12)}…` : "none yet"]));
 
-  const tone = linkTone(upstream.state);
+  const tone = upstream.state === "up" && upstream.origin_path !== "live" ? "warn" : linkTone(upstream.state);
   show("link-in", el("b", {}, rate(latest?.in_bytes_per_second ?? 0)), el("div", { class: `arrow ${tone}` }),
     el("span", { class: `badge ${tone}` }, upstream.state, upstream.compressed && " · zstd"));
 
   show("self", headline(report.listen), facts(
+    ["Staleness", staleness(report.staleness_seconds)],
     ["Snapshot", snapshot ? `${bytes(snapshot.size_bytes)}, ${duration(Math.floor(since(report, snapshot.taken)))} old` : "none"],
     ["Disk", `${bytes(disk.used_bytes)} of ${bytes(disk.budget_bytes)}`],
     ["Syncs served", `${served("full")} full, ${served("partial")} partial`],
@@ -118,10 +133,18 @@ export function showCharts(report) {
   });
   drawChart("received", report.history, now, throughput((s) => s.in_bytes_per_second));
   drawChart("sent", report.history, now, throughput((s) => s.out_bytes_per_second));
+  /** @type {(peak: number) => number} */
+  const roundTime = (peak) => [2, 4, 10, 20, 40, 60, 120, 240, 600, 1200, 3600].find((top) => top >= peak) ?? 7200 * Math.ceil(peak / 7200);
+  drawChart("staleness", report.history.filter((s) => s.staleness_seconds < UNKNOWN_SECONDS), now, {
+    value: (s) => s.staleness_seconds,
+    format: duration,
+    top: roundTime,
+    describe: (s) => duration(s.staleness_seconds),
+  });
   drawChart("lag", report.history, now, {
     value: (s) => s.lag_seconds,
     format: duration,
-    top: (peak) => [2, 4, 10, 20, 40, 60, 120, 240, 600, 1200, 3600].find((top) => top >= peak) ?? 7200 * Math.ceil(peak / 7200),
+    top: roundTime,
     describe: (s) => `${duration(s.lag_seconds)}, ${bytes(s.lag_bytes)}`,
   });
 }

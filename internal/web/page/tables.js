@@ -1,6 +1,6 @@
 // The lower half of the page: transfers, replicas and decisions.
 import { byId, el, placed, show } from "./dom.js";
-import { bytes, count, duration, rate, since, visible } from "./format.js";
+import { bytes, count, duration, rate, since, staleness, visible } from "./format.js";
 
 /**
  * @typedef {import("./report.js").Report} Report
@@ -53,14 +53,15 @@ export function showReplicas(report, rows, filter) {
   const matches = rows.filter((r) => `${r.name} ${r.label} ${r.state}`.toLowerCase().includes(wanted));
   show("replicas",
     ...matches.slice(0, MAX_ROWS).map((r) => el("tr", {},
-      peer(r.backup ? "backup" : r.psyncd ? "psyncd" : "", r.name, `${r.name}, connected from ${r.remote}`),
+      peer(r.backup ? "backup" : r.psyncd ? "psyncd" : r.tool ? "tool" : "", r.name, `${r.name}, connected from ${r.remote}`),
       el("td", {}, el("span", { class: `badge ${r.tone}` }, r.label)),
       el("td", { class: "minor" }, r.place !== null && bar(r.place, r.tone)),
       figure(r.place === null ? "–" : bytes(r.lag_bytes), true),
-      figure(r.place === null ? "–" : duration(r.lag_seconds)),
+      figure(r.place === null ? "–" : duration(r.lag_seconds), true),
+      figure(r.backup ? "–" : staleness(r.staleness_seconds)),
       figure(duration(Math.floor(since(report, r.since))), true))),
-    matches.length > MAX_ROWS && remark(6, `And ${count(matches.length - MAX_ROWS)} more; the filter finds them.`),
-    matches.length === 0 && remark(6, rows.length ? "No replica matches the filter." : "No replica is connected. Point one here with REPLICAOF."));
+    matches.length > MAX_ROWS && remark(7, `And ${count(matches.length - MAX_ROWS)} more; the filter finds them.`),
+    matches.length === 0 && remark(7, rows.length ? "No replica matches the filter." : "No replica is connected. Point one here with REPLICAOF."));
 }
 
 /** @type {(report: Report) => void} */
