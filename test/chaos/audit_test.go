@@ -1,12 +1,13 @@
 package chaos
 
 import (
-	"encoding/json"
 	"fmt"
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
@@ -19,21 +20,17 @@ var (
 	syncFromNone = regexp.MustCompile(`Full resync requested by (?:replica|slave) `)
 )
 
-// entry is a line of psyncd's log.
-type entry struct{ Message, Side, Peer, Kind, Reason, Source string }
-
-func parseEntry(line string) (e entry) {
-	_ = json.Unmarshal([]byte(line), &e) // the rig reports a crash's text
-	return e
-}
-
 // converge waits until all nodes have the master's id and offset, and all servers its digest.
 func (r *run) converge() {
+	waits, began := r.watchWaits(), time.Now()
 	rig.Eventually(r.t, "all to agree with "+r.master.name, func() error {
 		for _, n := range r.nodes() {
 			if !n.process.Running() {
 				return rig.Final(fmt.Errorf("%s has exited", n.name))
 			}
+		}
+		if time.Since(began) > time.Second {
+			waits.sample()
 		}
 		err := rig.Agree(r.master.Redis, r.followers()...)
 		for _, s := range r.servers() {
@@ -48,8 +45,8 @@ func (r *run) converge() {
 
 // openLedger judges the start of the fleet.
 func (r *run) openLedger() {
-	r.ledger = ledger{syncFull: map[*server]int64{}, byCause: map[string]int{}, decisions: map[string]int{}}
-	r.round = &round{facts: r.ledger.begin()}
+	r.ledger = ledger{syncFull: map[*server]int64{}, byCause: map[string]int{}, decisions: map[string]int{}, judged: map[string]int{}, lineage: lineage{}}
+	r.round = &round{facts: r.ledger.begin(), began: r.began, troubleSince: r.began}
 	r.round.mayLoad, r.round.first = true, true
 	r.converge()
 	r.audit()
@@ -122,6 +119,8 @@ func (r *run) audit() {
 	f.written += l.at.Offset - f.base
 	syncs := r.countFullSyncs()
 	r.step("all agree after %d bytes; full syncs %+v", f.written, syncs)
+	r.round.syncs = syncs
+	r.runChecks()
 
 	resyncs, refreshes := f.resyncCauses(), r.refreshCauses()
 	if f.first {
@@ -190,13 +189,14 @@ func (r *run) auditPins(p *tier) {
 func (r *run) auditTier(p *tier) {
 	used, err := p.DiskUse()
 	must(r.t, err)
-	s := p.Status()
+	s := p.WaitStatus("the disk to count as sound", func(s status.Status) bool { return s.Disk.Failure == "" })
 	switch {
 	case used > diskBudget:
 		r.t.Fatalf("%s has %d bytes on disk, over its budget of %d", p.name, used, diskBudget)
-	case s.Counters.DamagedFiles > 0 || s.Counters.DiskErrors > 0:
+	case s.Counters.DamagedFiles > 0 || s.Counters.DiskErrors > 0 && !p.diskFailed:
 		r.t.Fatalf("%s counts %d damaged files and %d disk errors on a sound disk", p.name, s.Counters.DamagedFiles, s.Counters.DiskErrors)
 	}
+	p.killed = false
 	p.lacked = s.Snapshot == nil || s.Backlog.End-s.Snapshot.Offset > surelyKept
 
 	for _, line := range p.newLines(r.t) {

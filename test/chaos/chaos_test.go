@@ -1,9 +1,14 @@
 // Package chaos breaks a fleet of real servers and psyncd processes at random,
-// and checks after every round that no replica differs from the master and that
-// the master never forked without a cause.
+// and checks after every round that no replica differs from the master, that
+// the master never forked without a cause, and that psyncd has kept what it held.
+//
+// Three tables say what happens. The faults overlap at random, each of the scenes
+// has a round to itself, and the checks judge every round. A fault notes in the
+// round's facts what it may excuse.
 //
 // CHAOS_SEED repeats the draws of a run, though not its timing. CHAOS_FAULTS
 // sets the number of faults; without it the run takes about two minutes.
+// CHAOS_ONLY is a regular expression that picks kinds of faults and scenes.
 package chaos
 
 import (
@@ -12,6 +17,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -22,13 +28,15 @@ import (
 )
 
 const (
-	defaultSpan = 110 * time.Second
+	defaultSpan = 100 * time.Second
 	// mortalShare is the part of the run in which psyncd may be killed. The
 	// processes that live through the rest are checked for leaks.
 	mortalShare = 0.7
 	// minSurvived keeps that check meaningful on a slow machine.
 	minSurvived = 50
 	maxOverlap  = 9
+	// sceneEvery is the number of rounds from one scene to the next.
+	sceneEvery = 4
 )
 
 // run is one seeded run. Everything happens on the test's goroutine, but the writes.
@@ -39,10 +47,10 @@ type run struct {
 	rng   *rand.Rand
 	began time.Time
 
-	deck        []fault
-	sparePsyncd bool
-	round       *round
-	ledger      ledger
+	faultDeck, sceneDeck deck
+	sparePsyncd          bool
+	round                *round
+	ledger               ledger
 
 	steps          []string
 	rounds, faults int
@@ -59,6 +67,10 @@ type round struct {
 	repairs, epilogues []func()
 	// long rounds outlast every timeout.
 	long bool
+	// began is when this round did, and troubleSince when the one before did.
+	began, troubleSince time.Time
+	// syncs is known once all nodes agree.
+	syncs fullSyncs
 }
 
 func TestChaos(t *testing.T) {
@@ -66,6 +78,12 @@ func TestChaos(t *testing.T) {
 	seed, goal := setting(t, "CHAOS_SEED", rand.Uint64N(1e9)), setting(t, "CHAOS_FAULTS", 0)
 	t.Logf("CHAOS_SEED=%d", seed)
 	r := &run{t: t, seed: seed, rng: rand.New(rand.NewPCG(seed, 0)), byKind: map[string]int{}}
+	only, err := regexp.Compile(os.Getenv("CHAOS_ONLY"))
+	must(t, err)
+	r.faultDeck, r.sceneDeck = newDeck(faults, only), newDeck(scenes, only)
+	if r.faultDeck.empty() && r.sceneDeck.empty() {
+		t.Fatalf("CHAOS_ONLY=%q matches no kind of fault that this system has", only)
+	}
 	// First, so that it prints after the ends of the logs.
 	t.Cleanup(r.report)
 	r.fleet = startFleet(t, r.rng)
@@ -75,8 +93,13 @@ func TestChaos(t *testing.T) {
 
 	playUntil := func(share float64) {
 		for goal > 0 && float64(r.faults) < share*float64(goal) || goal == 0 && time.Since(r.began).Seconds() < share*defaultSpan.Seconds() {
-			r.play(r.drawFaults)
+			r.play(r.draw)
 		}
+	}
+	if only.String() != "" {
+		// There may be no fault among them that spares psyncd, and so no check for leaks.
+		playUntil(1)
+		return
 	}
 	playUntil(mortalShare)
 
@@ -86,10 +109,10 @@ func TestChaos(t *testing.T) {
 	for _, p := range r.tiers() {
 		bases[p] = p.BaseFootprint()
 	}
-	playUntil(1)
 	for r.faults-before < minSurvived {
 		r.play(r.drawFaults)
 	}
+	playUntil(1)
 	r.play(r.comeHome)
 	for _, p := range r.tiers() {
 		t.Logf("%s over the last %d faults:\nfrom %+v\nto   %+v", p.name, r.faults-before, bases[p], p.WaitFootprint(bases[p]))
@@ -112,7 +135,7 @@ func setting(t *testing.T, name string, fallback uint64) uint64 {
 func (r *run) play(inject func()) {
 	r.rounds++
 	r.step("round %d, at %v", r.rounds, r.ledger.at)
-	round := &round{facts: r.ledger.begin(), busy: map[any]bool{}, long: r.rng.IntN(25) == 0}
+	round := &round{facts: r.ledger.begin(), busy: map[any]bool{}, long: r.rng.IntN(25) == 0, began: time.Now(), troubleSince: r.round.began}
 	r.round = round
 	round.load = rig.StartLoadWith(r.t, r.master.ClientOptions(), rig.LoadOptions{Batch: rig.Mixed, Seed: r.rng.Uint64()})
 
@@ -130,19 +153,60 @@ func (r *run) play(inject func()) {
 	for _, epilogue := range round.epilogues {
 		epilogue()
 	}
+	r.restock()
 	r.converge()
 	r.audit()
 }
 
-// drawFaults deals from a shuffled deck, so that a short run has every kind too.
+// restock brings the dataset back to its size after a master has come up without it.
+func (r *run) restock() {
+	if r.master.Do("EXISTS", "seed:0") == int64(0) {
+		r.step("write the dataset again")
+		r.master.Fill("seed:", seedSize)
+	}
+}
+
+func (r *run) draw() {
+	if r.faultDeck.empty() || r.rounds%sceneEvery == 0 && !r.sceneDeck.empty() {
+		r.drawScene()
+	} else {
+		r.drawFaults()
+	}
+}
+
+func (r *run) drawScene() {
+	r.round.load.Stop()
+	r.comeHome()
+	r.converge()
+	var postponed []fault
+	defer func() { r.sceneDeck.putBack(postponed) }()
+	for range scenes {
+		scene := r.sceneDeck.deal(r.rng)
+		if scene.killsPsyncd && r.sparePsyncd {
+			continue
+		}
+		r.step("scene: %s", scene.kind)
+		if scene.inject(r) {
+			r.count(scene)
+			return
+		}
+		postponed = []fault{scene}
+	}
+	// No scene can play on psyncd's present settings, so draw new ones.
+	if !r.sparePsyncd {
+		r.stopPsyncd()
+	}
+}
+
+func (r *run) count(f fault) {
+	r.faults++
+	r.byKind[f.kind]++
+}
+
 func (r *run) drawFaults() {
 	var postponed []fault
 	for n := 1 + r.rng.IntN(maxOverlap); n > 0 && len(postponed) < maxOverlap; {
-		if len(r.deck) == 0 {
-			r.deck = newDeck(r.rng)
-		}
-		f := r.deck[0]
-		r.deck = r.deck[1:]
+		f := r.faultDeck.deal(r.rng)
 		if f.killsPsyncd && r.sparePsyncd {
 			continue
 		}
@@ -152,13 +216,12 @@ func (r *run) drawFaults() {
 			continue
 		}
 		n--
-		r.faults++
-		r.byKind[f.kind]++
+		r.count(f)
 		if len(r.round.repairs) > 0 && r.rng.IntN(4) == 0 {
 			r.repairOne()
 		}
 	}
-	r.deck = append(postponed, r.deck...)
+	r.faultDeck.putBack(postponed)
 }
 
 // linger lets the faults act for a while.
@@ -205,8 +268,8 @@ func (r *run) report() {
 		r.t.Logf("CHAOS_SEED=%d failed in round %d. The last steps:\n%s", r.seed, r.rounds, strings.Join(r.steps[max(0, len(r.steps)-shown):], "\n"))
 		return
 	}
-	r.t.Logf("CHAOS_SEED=%d: %d faults in %d rounds and %v\n%s\nfull syncs of the master, by cause:\n%s\nwhat psyncd logged:\n%s",
-		r.seed, r.faults, r.rounds, time.Since(r.began).Round(time.Second), table(r.byKind), table(r.ledger.byCause), table(r.ledger.decisions))
+	r.t.Logf("CHAOS_SEED=%d: %d faults in %d rounds and %v\n%s\nfull syncs of the master, by cause:\n%s\nwhat psyncd logged:\n%s\nwhat the checks met:\n%s",
+		r.seed, r.faults, r.rounds, time.Since(r.began).Round(time.Second), table(r.byKind), table(r.ledger.byCause), table(r.ledger.decisions), table(r.ledger.judged))
 }
 
 func table(counts map[string]int) string {

@@ -2,7 +2,6 @@ package chaos
 
 import (
 	"errors"
-	"math/rand/v2"
 	"os"
 	"slices"
 
@@ -16,6 +15,8 @@ type fault struct {
 	weight      int
 	inject      func(*run) bool
 	killsPsyncd bool
+	// needsDisk leaves it out on systems where a disk cannot be made to fail.
+	needsDisk bool
 }
 
 var faults = []fault{
@@ -37,14 +38,9 @@ var faults = []fault{
 	{kind: "refresh from a replica", weight: 1, inject: func(r *run) bool { return r.refresh(fromReplica) }},
 	{kind: "refresh from a local server", weight: 1, inject: func(r *run) bool { return r.refresh(fromLocal) }},
 	{kind: "writes beyond the disk budget", weight: 2, inject: (*run).flood},
-}
-
-func newDeck(rng *rand.Rand) (deck []fault) {
-	for _, f := range faults {
-		deck = append(deck, slices.Repeat([]fault{f}, f.weight)...)
-	}
-	rng.Shuffle(len(deck), func(i, j int) { deck[i], deck[j] = deck[j], deck[i] })
-	return deck
+	{kind: "disk slowed", weight: 2, inject: (*run).slowDisk, needsDisk: true},
+	{kind: "disk hung", weight: 2, inject: (*run).hangDisk, needsDisk: true},
+	{kind: "disk fails to read", weight: 2, inject: (*run).failReads, needsDisk: true},
 }
 
 // free draws one of the choices whose key no fault has taken, or nil.
@@ -83,15 +79,11 @@ func (r *run) disturb(n *node, breaks int) {
 }
 
 func (r *run) killPsyncd() bool {
-	return r.endPsyncd("kill -9", func(p *tier) { p.Kill() })
+	return r.endPsyncd("kill -9", (*tier).kill)
 }
 
 func (r *run) stopPsyncd() bool {
-	return r.endPsyncd("stop", func(p *tier) {
-		if code := p.Stop(); code != 0 {
-			r.t.Fatalf("%s exited with code %d on SIGTERM", p.name, code)
-		}
-	})
+	return r.endPsyncd("stop", func(p *tier) { p.stop(r.t) })
 }
 
 func (r *run) endPsyncd(how string, end func(*tier)) bool {
@@ -132,12 +124,16 @@ func (r *run) newReplica() bool {
 	if leaf == nil {
 		return false
 	}
+	r.replace(leaf)
+	return true
+}
+
+func (r *run) replace(leaf *server) {
 	load := "repl-diskless-load " + pick(r.rng, "disabled", "on-empty-db", "swapdb")
 	r.step("replace %s by an empty server with %s", leaf.name, load)
 	r.kill(leaf)
 	must(r.t, os.RemoveAll(leaf.DumpPath()))
 	leaf.Start(load)
-	return true
 }
 
 func (r *run) moveReplica() bool {
@@ -247,17 +243,24 @@ func (r *run) flood() bool {
 // refresh also leaves that source as the first that works, for psyncd's own refreshes.
 func (r *run) refresh(source string) bool {
 	p := r.freeTier()
-	if p == nil || slices.ContainsFunc(r.round.refreshes, func(o order) bool { return o.tier == p }) {
+	// A psyncd whose disk has just failed may refuse.
+	if p == nil || r.round.badDisks[p] || slices.ContainsFunc(r.round.refreshes, func(o order) bool { return o.tier == p }) {
 		return false
 	}
+	// Its fork belongs to this round.
+	r.round.epilogues = append(r.round.epilogues, r.order(p, source))
+	return true
+}
+
+// order sends PSYNCD REFRESH, and returns a function that waits for the outcome.
+func (r *run) order(p *tier, source string) (await func()) {
 	p.allowSource(r.t, source)
 	_, mark := p.linesAfter(r.t, p.logRead)
 	pid := p.Pid()
 	r.step("refresh %s from %s", p.name, source)
 	p.Do("PSYNCD", "REFRESH")
 	r.round.refreshes = append(r.round.refreshes, order{p, source})
-	// Its fork belongs to this round.
-	r.round.epilogues = append(r.round.epilogues, func() {
+	return func() {
 		rig.Eventually(r.t, "the refresh of "+p.name+" to end", func() error {
 			lines, _ := p.linesAfter(r.t, mark)
 			if p.Pid() == pid && !refreshEnded(lines) {
@@ -265,8 +268,7 @@ func (r *run) refresh(source string) bool {
 			}
 			return nil
 		})
-	})
-	return true
+	}
 }
 
 func refreshEnded(lines []string) bool {

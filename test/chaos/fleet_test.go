@@ -14,14 +14,21 @@ import (
 	"testing"
 	"time"
 
+	"github.com/psyncd/psyncd/internal/testkit/faultdisk"
 	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
 const (
 	replTimeout   = 4 * time.Second
-	diskBudget    = 8 << 20
-	maxReplay     = 3 << 20
 	memberBacklog = 4 << 20
+
+	// The sizes have the proportions that the defaults give a large dataset.
+	snapshotSize = 3 << 20
+	diskBudget   = 4 * snapshotSize
+	maxReplay    = snapshotSize
+	// seedSize is the part of the dataset that stays the same. The load adds a part that varies.
+	seedSize        = snapshotSize - 384<<10
+	largestSnapshot = snapshotSize + 1<<20
 )
 
 // fleet is the layout below. Every arrow is a link that can fail.
@@ -65,6 +72,13 @@ type tier struct {
 	flags      []string
 	// lacked says that it began the round without a snapshot that the budget is sure to keep.
 	lacked bool
+
+	disk  *faultdisk.Disk
+	fsync string
+	// diskFailed says that this process has met a disk fault, and killed that a kill -9 has come since the last audit.
+	diskFailed, killed bool
+	// before is what it held when the round began, and now what it holds at the end.
+	before, now holding
 }
 
 const (
@@ -85,7 +99,7 @@ func startFleet(t *testing.T, rng *rand.Rand) *fleet {
 		member.uplink.Retarget(f.master.Addr)
 		member.ReplicaOf(member.uplink.Addr)
 	}
-	f.master.Fill("seed:", 128<<10)
+	f.master.Fill("seed:", seedSize)
 	f.top = startTier(t, rng, "top", f.master.Addr)
 	f.low = startTier(t, rng, "low", f.top.Addr)
 	f.spareUplink = rig.NewLink(t, f.master.Addr)
@@ -107,10 +121,13 @@ func startServer(t *testing.T, name string, opts rig.RedisOptions, upstream stri
 
 func startTier(t *testing.T, rng *rand.Rand, name, upstream string) *tier {
 	dir, uplink := t.TempDir(), rig.NewLink(t, upstream)
-	psyncd := rig.NewPsyncd(t, rig.PsyncdOptions{Upstream: uplink.Addr})
+	volume := t.TempDir()
+	disk := faultdisk.New(volume)
+	t.Cleanup(disk.Heal)
+	psyncd := rig.NewPsyncd(t, rig.PsyncdOptions{Upstream: uplink.Addr, Dir: filepath.Join(volume, "store"), Start: disk.Start})
 	p := &tier{
 		Psyncd: psyncd, node: &node{name: name, addr: psyncd.Addr, process: &psyncd.Process, uplink: uplink},
-		sourceLink: rig.NewLink(t, rig.Addr(t)), localGate: filepath.Join(dir, "server"),
+		sourceLink: rig.NewLink(t, rig.Addr(t)), localGate: filepath.Join(dir, "server"), disk: disk,
 	}
 	p.flags = []string{
 		"--pprof", "--log-format", "json", "--repl-timeout", replTimeout.String(),
@@ -124,12 +141,24 @@ func startTier(t *testing.T, rng *rand.Rand, name, upstream string) *tier {
 
 // start draws the settings that must make no difference to the data.
 func (p *tier) start(rng *rand.Rand) {
+	p.fsync, p.diskFailed = pick(rng, "everysec", "everysec", "no", "always"), false
 	p.Flags = append(slices.Clone(p.flags),
-		"--fsync", pick(rng, "everysec", "everysec", "no", "always"),
+		"--fsync", p.fsync,
 		"--ack", pick(rng, "written", "written", "fsynced", "replicas:1"),
 		"--upstream-compression", pick(rng, "none", "zstd"),
 		"--max-transfers", pick(rng, "off", "1"))
 	p.Start()
+}
+
+func (p *tier) kill() {
+	p.Kill()
+	p.killed = true
+}
+
+func (p *tier) stop(t *testing.T) {
+	if code := p.Stop(); code != 0 {
+		t.Fatalf("%s exited with code %d on SIGTERM", p.name, code)
+	}
 }
 
 // allowSource breaks the sources that are listed before this one.

@@ -9,7 +9,7 @@ import (
 
 // surelyKept is the stream that the disk budget always has room for, beside
 // snapshots, abandoned writes and headroom.
-const surelyKept = maxReplay
+const surelyKept = 2 << 20
 
 // facts are what the run did in a round, as far as it can excuse a full sync.
 // None is taken from the reasons that psyncd gives.
@@ -30,6 +30,8 @@ type facts struct {
 	refreshes []order
 	// mayLoad says that a node below the top psyncd may have lost its position.
 	mayLoad, moved bool
+	badDisks       map[*tier]bool
+	twin           *twin
 }
 
 // order is a PSYNCD REFRESH.
@@ -49,17 +51,22 @@ type ledger struct {
 	snapshot     int64
 	snapshotLost bool
 
-	syncFull           map[*server]int64
-	byCause, decisions map[string]int
+	lineage lineage
+
+	syncFull                   map[*server]int64
+	byCause, decisions, judged map[string]int
 }
 
 func (l *ledger) begin() facts {
-	return facts{start: l.at, base: l.at.Offset, disturbed: map[*node]bool{}, restarted: map[*node]bool{}}
+	return facts{start: l.at, base: l.at.Offset, disturbed: map[*node]bool{}, restarted: map[*node]bool{}, badDisks: map[*tier]bool{}}
 }
 
 // masterChanged works out from the new master's INFO whether psyncd can resume from it.
 func (l *ledger) masterChanged(f *facts, before change, info rig.Info, what string) {
 	fork := info.Int("second_repl_offset") - 1
+	if fork >= 0 {
+		l.lineage[info["master_replid"]] = rig.Position{ID: info["master_replid2"], Offset: fork}
+	}
 	f.written += before.master.Offset - f.base
 	f.base = info.Int("master_repl_offset")
 	if f.changes++; f.changes == 1 || fork < f.rewoundTo {
