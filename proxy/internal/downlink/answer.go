@@ -33,6 +33,7 @@ func (r *replica) serveReplica(w *waiter, ask policy.Ask) error {
 			History: state.History, Snapshot: state.Snapshot, MaxReplay: r.d.cfg.MaxReplay(state),
 			LinkUp: link.Up(), LinkFor: time.Since(link.Since), Patience: r.d.cfg.Timeout / 4,
 			Cut: !link.Live && !link.Deliberate, Stale: r.d.tooStale(link, state.End), KeepOut: state.Budget / 8,
+			Staleness: r.d.Link.Staleness(state.End),
 		})
 		detail := func() string {
 			return fmt.Sprintf("it asked for %s; we hold %s and %s", journal.Position(ask.From), journal.History(state.History), journal.Snapshot(state))

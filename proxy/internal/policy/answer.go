@@ -73,6 +73,7 @@ type Holding struct {
 	// Cut says that no live path leads to the origin, and Stale that we are past
 	// --max-stale. Neither is set during a deliberate hold.
 	Cut, Stale bool
+	Staleness  time.Duration
 	// KeepOut is the lag below which a replica is kept out while the stream still
 	// comes, but too late. Beyond it, the replica might lose its place.
 	KeepOut int64
@@ -108,9 +109,10 @@ func Answer(ask Ask, h Holding) (Action, string) {
 		return notNow(ask, h), TooStale
 	case reason == InBacklog:
 		return Continue, reason
-	case reason == Ahead && h.LinkUp && min(ask.Waited, h.LinkFor) < h.Patience:
+	case reason == Ahead && h.LinkUp && !h.Cut && (min(ask.Waited, h.LinkFor) < h.Patience || h.Staleness > ask.Waited):
+		// The origin may yet have those bytes, until we have all that it had when the replica asked.
 		return Wait, reason
-	case reason == Ahead && !h.LinkUp:
+	case reason == Ahead && (!h.LinkUp || h.Cut):
 		// Its data is newer than ours. An error would cost an older replica its position.
 		if ask.PSYNC2 && ask.Waited >= h.Patience {
 			return Later, reason
