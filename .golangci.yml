@@ -5,6 +5,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - durationcheck
     - errorlint
     - gocheckcompilerdirectives
@@ -17,6 +18,58 @@ linters:
     - wastedassign
     - zerologlint
   settings:
+    # Imports run one way; docs/architecture.md has the picture.
+    depguard:
+      rules:
+        parts:
+          files: ["**/proxy/internal/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy$", desc: no part holds the Server}
+        session:
+          files: ["**/proxy/internal/session/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: it is above this part}
+        downlink:
+          files: ["**/proxy/internal/downlink/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/session", desc: it is above this part}
+        snapshots:
+          files: ["**/proxy/internal/snapshots/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/session", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/downlink", desc: it is above this part}
+        uplink:
+          files: ["**/proxy/internal/uplink/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/session", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/downlink", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/snapshots", desc: it is above this part}
+        ground:
+          files: ["**/proxy/internal/**", "!**/proxy/internal/gateway/**", "!**/proxy/internal/session/**", "!**/proxy/internal/downlink/**", "!**/proxy/internal/snapshots/**", "!**/proxy/internal/uplink/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: what the parts share knows none of them}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/session", desc: what the parts share knows none of them}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/downlink", desc: what the parts share knows none of them}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/snapshots", desc: what the parts share knows none of them}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/uplink", desc: what the parts share knows none of them}
+        store:
+          files: ["**/backlog/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy", desc: the store does not know the proxy}
+        protocol:
+          files: ["**/replstream/**", "**/rdbstream/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy", desc: the protocol knows nothing of files}
+            - {pkg: "github.com/psyncd/psyncd/backlog", desc: the protocol knows nothing of files}
+        product:
+          files: ["**/backlog/**", "**/cmd/**", "**/internal/**", "**/proxy/**", "**/replstream/**", "**/rdbstream/**", "!**/internal/testkit/**", "!$test"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/internal/testkit", desc: it does not ship}
+            - {pkg: "github.com/psyncd/psyncd/test/", desc: it does not ship}
+            - {pkg: "github.com/psyncd/psyncd/tools/", desc: it does not ship}
     nolintlint:
       require-explanation: true
       require-specific: true
