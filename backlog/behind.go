@@ -12,6 +12,9 @@ const (
 	writePatience = 20 * time.Millisecond
 	// lagFor is how long appends do not wait after one has waited in vain.
 	lagFor = time.Second
+	// No replica gets an unfinished unit. So once an eighth of the tail is such a
+	// unit, its parts keep the disk's pace, unless that stands still for partPatience.
+	partPatience = 500 * time.Millisecond
 )
 
 // behind is the traffic between the appender and the goroutine that writes the tail.
@@ -24,6 +27,8 @@ type behind struct {
 	wrote    chan struct{}
 	patience *time.Timer
 	lagUntil time.Time
+	// stalledAt is the byte that the files lacked when a part last waited in vain.
+	stalledAt Offset
 	// moved is closed when the tail, Written or the failure changes. Store.mu
 	// guards it, and it is nil while nobody waits.
 	moved chan struct{}
@@ -133,12 +138,21 @@ func (s *Store) appendBehind(p []byte, whole bool, db int) error {
 	stamp := s.clock.stamp(now)
 	first, lagging := s.tail.size() == 0, s.tail.age(stamp) > writePatience || now.Before(s.behind.lagUntil)
 	s.tail.add(p, whole, db, stamp)
-	size := s.tail.size()
+	size, from := s.tail.size(), s.tail.from()
+	unfinished := int(s.tail.head - max(from, s.tail.end.Offset))
 	s.mu.Unlock()
 	switch {
+	case unfinished >= s.tail.limit/8 && from+1 != s.behind.stalledAt:
+		if ring(s.behind.hurry); !s.awaitWrite(size-len(p), partPatience) {
+			s.mu.Lock()
+			s.behind.stalledAt = s.tail.from() + 1
+			s.mu.Unlock()
+		}
 	case size >= s.tail.batchSize:
 		if ring(s.behind.hurry); !lagging && (len(p) >= s.tail.batchSize/2 || size >= 8*s.tail.batchSize) {
-			s.awaitWriteBriefly()
+			if !s.awaitWrite(0, writePatience) {
+				s.behind.lagUntil = time.Now().Add(lagFor)
+			}
 		}
 	case first:
 		s.behind.gather.Reset(gatherFor)
@@ -146,20 +160,21 @@ func (s *Store) appendBehind(p []byte, whole bool, db int) error {
 	return nil
 }
 
-func (s *Store) awaitWriteBriefly() {
-	s.behind.patience.Reset(writePatience)
+// awaitWrite reports whether the tail has shrunk to that size in time.
+func (s *Store) awaitWrite(size int, patience time.Duration) bool {
+	s.behind.patience.Reset(patience)
 	defer s.behind.patience.Stop()
 	for done := false; !done; {
 		select {
 		case <-s.behind.wrote:
 		case <-s.behind.patience.C:
-			s.behind.lagUntil = time.Now().Add(lagFor)
-			return
+			return false
 		}
 		s.mu.Lock()
-		done = s.tail.size() == 0 || s.failure != nil
+		done = s.tail.size() <= size || s.failure != nil
 		s.mu.Unlock()
 	}
+	return true
 }
 
 func (s *Store) keepWriting(ctx context.Context) {
