@@ -327,7 +327,7 @@ func TestALateStretchStaysStaleOverARestart(t *testing.T) {
 		store := storetest.Synced(t)
 		first := newStaleness(store)
 		ctx, stop := context.WithCancel(t.Context())
-		go first.noteLateness(ctx)
+		go first.noteSpans(ctx)
 		pass(time.Minute)
 		end := storetest.Append(t, store) // with no sample to show that it is all there is
 		pass(2 * time.Second)

@@ -3,6 +3,7 @@ package uplink
 import (
 	"context"
 	"errors"
+	"math"
 	"time"
 
 	"github.com/psyncd/psyncd/proxy/internal/remote"
@@ -118,7 +119,9 @@ func (l *Link) sampleLastByte() {
 	l.path.unanswered = true
 	reach := l.path.reach
 	l.mu.Unlock()
-	if at, ours := l.traffic.Last(), l.Store.State(); reach == replstream.PathLive {
+	// Bytes that were already known to exist are no news of the present.
+	told, _ := l.staleness.latest(math.MaxInt64)
+	if at, ours := l.traffic.Last(), l.Store.State(); reach == replstream.PathLive && ours.End >= told.Offset {
 		l.staleness.add(sample{replstream.Position{ID: ours.ID, Offset: ours.End}, at})
 	}
 }

@@ -23,7 +23,7 @@ var ErrLoop = errors.New("replication loop: the upstream is this psyncd, or is f
 func (l *Link) Run(ctx context.Context) {
 	var jobs sync.WaitGroup
 	defer jobs.Wait()
-	jobs.Go(func() { l.staleness.noteLateness(ctx) })
+	jobs.Go(func() { l.staleness.noteSpans(ctx) })
 	for _, p := range l.peers {
 		jobs.Go(func() { l.watchPeer(ctx, p) })
 	}

@@ -2,23 +2,14 @@ package uplink
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"math"
 	"sync"
 	"time"
 
-	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/proxy/internal/wait"
 	"github.com/psyncd/psyncd/replstream"
-)
-
-const (
-	// lateNote has the last stretch of the stream that arrived late.
-	lateNote = "late"
-	// onTime is how long after the origin had it a byte may arrive without a note.
-	onTime = 3 * time.Second
 )
 
 // ErrOffHistory marks a position that the origin's stream does not pass.
@@ -26,34 +17,22 @@ var ErrOffHistory = errors.New("that position is not on the surviving history")
 
 // staleness knows for each offset when the origin was last known to hold nothing
 // beyond it. Samples cover what this process has seen. Before them it goes by
-// the arrival times in the store, corrected by the late stretch.
+// the arrival times in the store, as far as they can be believed.
 type staleness struct {
 	store Store
-	// inherited is where the store ended when this process started, and late its note then.
-	inherited replstream.Position
+	// inherited is what earlier processes have noted.
+	inherited []span
 	started   time.Time
-	late      lateStretch
 
 	mu      sync.Mutex
 	samples samples
 }
 
-// lateStretch says that the offsets after From, up to To, were current at Since
-// at the latest. To is 0 while the stretch goes on, and Since if nothing is known.
-type lateStretch struct {
-	From  replstream.Offset `json:"from"`
-	To    replstream.Offset `json:"to,omitempty"`
-	Since time.Time         `json:"since,omitzero"`
-}
-
 func newStaleness(store Store) *staleness {
+	s := &staleness{store: store, inherited: inheritSpans(store), started: time.Now()}
 	state := store.State()
-	s := &staleness{store: store, inherited: replstream.Position{ID: state.ID, Offset: state.End}, started: time.Now()}
-	if json.Unmarshal([]byte(store.Note(lateNote)), &s.late) == nil && s.late.To == 0 {
-		s.late.To = state.End
-	}
-	if at, known := s.recorded(state, state.End); known {
-		s.add(sample{s.inherited, at})
+	if at, known := s.recorded(state.End); known {
+		s.add(sample{replstream.Position{ID: state.ID, Offset: state.End}, at})
 	}
 	return s
 }
@@ -76,7 +55,7 @@ func (s *staleness) latest(offset replstream.Offset) (sample, bool) {
 func (s *staleness) of(offset replstream.Offset) time.Duration {
 	best, known := s.latest(offset)
 	if !known {
-		best.at, known = s.recorded(s.store.State(), offset)
+		best.at, known = s.recorded(offset)
 	}
 	if !known {
 		return status.Unknown
@@ -85,47 +64,11 @@ func (s *staleness) of(offset replstream.Offset) time.Duration {
 }
 
 // recorded is when an earlier process knew an offset to be current.
-func (s *staleness) recorded(state backlog.State, offset replstream.Offset) (at time.Time, known bool) {
-	switch {
-	case offset < state.Start || offset > s.inherited.Offset || !state.Passes(replstream.Position{ID: s.inherited.ID, Offset: offset}):
-	case s.late.From < offset && offset <= s.late.To:
-		at = s.late.Since
-	case offset > state.Start:
-		at = s.store.Arrival(offset - 1)
-	case state.Snapshot != nil && state.Snapshot.Offset == offset:
-		at = state.Snapshot.Taken
-	}
+func (s *staleness) recorded(offset replstream.Offset) (at time.Time, known bool) {
+	at = currentAt(s.inherited, s.store, offset)
 	// Counting from the start keeps the answer on the monotonic clock, and sound if the other has stepped back.
-	return s.started.Add(-onTime - min(max(s.started.Sub(at), 0), status.Unknown)), !at.IsZero()
-}
-
-// noteLateness keeps the note up to date until ctx ends. A healthy link writes none.
-func (s *staleness) noteLateness(ctx context.Context) {
-	var open *lateStretch
-	for end := s.inherited; wait.Pause(ctx, time.Second, nil); {
-		state := s.store.State()
-		now := replstream.Position{ID: state.ID, Offset: state.End}
-		best, known := s.latest(state.End)
-		switch late := !known || time.Since(best.at) > onTime; {
-		case late && open == nil && now != end:
-			open = &lateStretch{From: -1}
-			if known {
-				open.From, open.Since = best.Offset, best.at
-			}
-			s.writeNote(*open)
-		case !late && open != nil:
-			open.To = max(best.Offset-1, 1)
-			s.writeNote(*open)
-			open = nil
-		}
-		end = now
-	}
-}
-
-func (s *staleness) writeNote(stretch lateStretch) {
-	if note, err := json.Marshal(stretch); err == nil {
-		_ = s.store.SetNote(lateNote, string(note)) // the store logs its failures and writes the note later
-	}
+	age := s.started.Sub(at)
+	return s.started.Add(-min(age, status.Unknown)), !at.IsZero() && age >= 0
 }
 
 // awaitSample returns a sample that is no older than the call, if one comes in time.
