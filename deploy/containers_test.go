@@ -148,6 +148,7 @@ func TestContainers(t *testing.T) {
 	c.write(5000)
 	c.expectFullSyncs(c.settle("the start"), 3)
 	awaitHealthy(t, c.relay)
+	awaitHealthy(t, c.replicas[0])
 	if processes := docker(t, "top", c.relay, "-o", "pid,uid"); !strings.Contains(processes, "65532") {
 		t.Errorf("psyncd does not run as its own user:\n%s", processes)
 	}
@@ -173,9 +174,11 @@ func TestContainers(t *testing.T) {
 	c.write(5000)
 	c.await(c.relay, "the upstream to time out", func(s status.Status) bool { return s.Upstream.State != status.LinkUp })
 	rig.Eventually(t, "Prometheus to notice", func() error { return query(c.prometheus, `ALERTS{alertname="PsyncdUpstreamDown"}`) })
+	rig.Until(t, "a replica's health check to fail", func() bool {
+		return docker(t, "inspect", "--format", "{{.State.Health.Status}}", c.replicas[0]) == "unhealthy"
+	})
 	docker(t, "kill", c.replicas[1])
 	docker(t, "start", c.replicas[1])
-	// Not by sync counters: without the origin's pings, all replicas time out and resume again and again.
 	c.awaitDigest(c.replicas[1], c.replicas[2], "a kill while the origin is away")
 	docker(t, "network", "connect", "--alias", "origin", upstream, c.origin)
 	c.settle("a partition of the origin and a kill of a replica")

@@ -54,6 +54,15 @@ services:
       - --enable-debug-command
       - local
     depends_on: [psyncd]
+    # Healthy means within 5 seconds of the origin.
+    healthcheck:
+      test: [CMD, sh, /probe.sh, "5"]
+      interval: 2s
+      timeout: 5s
+      retries: 3
+      start_period: 1m
+    volumes:
+      - ../probe/probe.sh:/probe.sh:ro
     deploy:
       replicas: 3
     networks: [downstream]

@@ -26,17 +26,22 @@ type manifests struct {
 	monitor monitoring.ServiceMonitor
 }
 
-// build runs kustomize and decodes its output as strictly as an API server does.
 func build(t *testing.T) *manifests {
 	t.Helper()
-	built, err := krusty.MakeKustomizer(krusty.MakeDefaultOptions()).Run(filesys.MakeFsOnDisk(), "../kubernetes")
-	if err != nil {
-		t.Fatal(err)
-	}
 	var m manifests
-	wanted := map[string]any{
+	decode(t, "../kubernetes", map[string]any{
 		"apps/v1 StatefulSet": &m.set, "v1 Service": &m.service, "policy/v1 PodDisruptionBudget": &m.budget,
 		"v1 ConfigMap": &m.config, "v1 Secret": &m.secret, "monitoring.coreos.com/v1 ServiceMonitor": &m.monitor,
+	})
+	return &m
+}
+
+// decode runs kustomize and decodes its output, by kind, as strictly as an API server does.
+func decode(t *testing.T, dir string, wanted map[string]any) {
+	t.Helper()
+	built, err := krusty.MakeKustomizer(krusty.MakeDefaultOptions()).Run(filesys.MakeFsOnDisk(), dir)
+	if err != nil {
+		t.Fatal(err)
 	}
 	for _, object := range built.Resources() {
 		kind := object.GetApiVersion() + " " + object.GetKind()
@@ -52,7 +57,6 @@ func build(t *testing.T) *manifests {
 	if len(wanted) > 0 {
 		t.Fatalf("missing: %v", slices.Collect(maps.Keys(wanted)))
 	}
-	return &m
 }
 
 func TestManifestsFitTogether(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/psyncd/psyncd/proxy/internal/session"
@@ -80,6 +81,8 @@ func (c *client) open(ctx context.Context) (replica bool) {
 			return false
 		case session.IsCommand(words, "replconf"), session.IsCommand(words, "psync"), session.IsCommand(words, "sync"):
 			return true
+		case session.IsCommand(words, "psyncd") && len(words) > 1 && strings.EqualFold(words[1], "staleness"):
+			return true // a replica's probe asks the address that the replica follows
 		case session.IsCommand(words, "ping") && len(words) == 1 && !c.pinged, session.IsCommand(words, "auth") && !c.authed:
 			_, _ = c.Reader().Discard(size) // just peeked
 			if !c.relayOpening(ctx, words) {
