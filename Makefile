@@ -24,7 +24,7 @@ demo: build
 # REDIS_SERVER picks another server, and REDIS_REPLICA_SERVER another for replicas.
 # The race detector needs a C compiler.
 test:
-	@scripts/need redis-server chromium promtool cc
+	@scripts/need redis-server chromium promtool haproxy cc
 	go test -race -count=1 -timeout 30m $(TEST_FLAGS) ./...
 
 lint: $(GOLANGCI)

@@ -43,7 +43,7 @@ package() {
 	install -m 755 "$from/psyncd" "$root/usr/bin/"
 	install -m 644 deploy/psyncd.yaml "$root/etc/psyncd/"
 	install -m 644 deploy/systemd/psyncd{,@}.service "$root/lib/systemd/system/"
-	install -m 644 deploy/prometheus/alerts.yml deploy/grafana/dashboard.json "$root/usr/share/psyncd/"
+	install -m 644 deploy/prometheus/alerts.yml deploy/grafana/dashboard.json deploy/haproxy/haproxy.cfg deploy/probe/probe.sh "$root/usr/share/psyncd/"
 	cp -R "$work/share/." "$root/usr/share/"
 	cp -R README.md docs "$root/usr/share/doc/psyncd/"
 	cp -R "$from/deploy" "$root/usr/share/doc/psyncd/" # the docs link to these
