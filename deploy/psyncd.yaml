@@ -38,7 +38,7 @@ dir: /var/lib/psyncd
 #on-empty-origin: hold
 
 # Who may connect: one password, or a file of NAME:ROLE:PASSWORD lines with the
-# roles replica, monitor and admin.
+# roles replica, tool, monitor and admin.
 #requirepass-file: /etc/psyncd/password
 #users-file: /etc/psyncd/users
 
