@@ -34,6 +34,37 @@ func counterOf(t *testing.T, server *rig.Redis) int64 {
 	return n
 }
 
+func TestPromoteAfterALossSurvivesAKillAtEachStep(t *testing.T) {
+	t.Parallel()
+	for _, victim := range []string{"command", "psyncd"} {
+		t.Run(victim, func(t *testing.T) {
+			t.Parallel()
+			s, _ := startPair(t)
+			for step, steps := 1, 1; step <= steps; step++ {
+				lost, chosen := s.origin, s.replicas[0]
+				load := rig.StartLoad(t, lost, rig.Mixed)
+				load.Advance(10)
+				rig.Reached(t, lost.Offset(), s.relays[0])
+				lost.Kill()
+				load.Stop()
+				steps = len(s.steps(chosen))
+				held := max(s.relays[0].Info().Int("master_repl_offset"), s.relays[1].Info().Int("master_repl_offset"))
+				s.origin, s.replicas = chosen, s.replicas[1:]
+				before := s.fullSyncs()
+
+				s.interrupt(victim, chosen, step)
+				s.mustPromote(chosen)
+				if info := chosen.Info(); info.Int("second_repl_offset") != held+1 || info.Int("repl_backlog_size") != 16384 {
+					t.Fatalf("step %d: psyncd held %d, and the new origin has %v", step, held, info)
+				}
+				s.writeAndConverge(before)
+				s.replicas = append(s.replicas, rig.StartReplica(t, s.relays[step%2].Addr, tinyBacklog))
+				s.converged()
+			}
+		})
+	}
+}
+
 func TestPromoteWithDemoteSurvivesAKillAtEachStep(t *testing.T) {
 	t.Parallel()
 	for _, victim := range []string{"command", "psyncd"} {

@@ -213,3 +213,16 @@ func TestPromoteRefusesUnderCluster(t *testing.T) {
 	s.relays[0].Restart()
 	s.mustRefuse(s.replicas[0], "is a Cluster node", "--demote")
 }
+
+func TestPromoteLeavesAnOriginThatHangs(t *testing.T) {
+	t.Parallel()
+	s := startSite(t)
+	hung, chosen := s.origin, s.replicas[0]
+	hung.Freeze()
+	s.origin, s.replicas = chosen, s.replicas[1:]
+	before := s.fullSyncs()
+	s.mustPromote(chosen)
+	hung.Thaw()
+	hung.Do("INCR", "counter")
+	s.writeAndConverge(before)
+}
