@@ -50,7 +50,7 @@ type Config struct {
 	// MaxStale closes the links of caught-up replicas while psyncd is further behind the origin.
 	MaxStale    time.Duration
 	ReplTimeout time.Duration
-	// SnapshotFrom lists SourceOrigin, SourceLocal and replicas' addresses, in order.
+	// SnapshotFrom lists SourceOrigin, SourceLocal, SourceReplicas and replicas' addresses, in order.
 	SnapshotFrom []string
 	LocalServer  string
 	LocalArgs    []string
@@ -75,8 +75,9 @@ type Config struct {
 
 // Snapshot sources that are not addresses.
 const (
-	SourceOrigin = "origin"
-	SourceLocal  = "local"
+	SourceOrigin   = "origin"
+	SourceLocal    = "local"
+	SourceReplicas = "replicas"
 )
 
 // Locator finds the current master, as Sentinel or Cluster names it.
@@ -135,6 +136,19 @@ func (c Config) withDefaults() Config {
 		c.AnnouncePort = addr.Port
 	}
 	return c
+}
+
+// joins reports whether a source that needs no stored snapshot comes before the origin.
+func (c Config) joins() bool {
+	for _, source := range c.SnapshotFrom {
+		if source == SourceOrigin {
+			break
+		}
+		if source != SourceLocal {
+			return true
+		}
+	}
+	return len(c.Peers) > 0
 }
 
 func (c Config) maxReplay(state backlog.State) int64 {

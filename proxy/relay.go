@@ -48,14 +48,14 @@ func (s *Server) openRelay() (*relay, error) {
 
 	r.link = uplink.New(uplink.Config{
 		NodeID: s.runID[:nodeIDLength], AckFsynced: cfg.Ack.Fsynced, AckReplicas: cfg.Ack.Replicas, HoldEmptyOrigin: cfg.HoldEmptyOrigin,
-		Peers: cfg.Peers,
+		Peers: cfg.Peers, Join: cfg.joins(),
 	}, uplink.Needs{
 		Store: store, Publisher: hub, Replicas: r.roster, Gate: gate, Target: r.target, Dialer: dialer, Journal: s.journal, Changed: changed,
 		Barriers: r.barriers,
 	})
 
 	needs := snapshots.Needs{Store: store, Link: r.link, Gate: gate, Barriers: r.barriers, Journal: s.journal, Changed: changed}
-	r.fetcher = &snapshots.Fetcher{Needs: needs, Dialer: dialer, Feeds: r.roster.Feeds}
+	r.fetcher = &snapshots.Fetcher{Needs: needs, Dialer: dialer, Feeds: r.roster.Feeds, Members: r.roster.Members}
 	r.refresher = snapshots.New(snapshots.Config{MaxReplay: cfg.maxReplay, RestoreWindow: cfg.RestoreWindow}, needs, r.sources(cfg))
 
 	r.downlink = downlink.New(downlink.Config{
@@ -79,6 +79,8 @@ func (r *relay) sources(cfg Config) (sources []snapshots.Source) {
 		switch name {
 		case SourceOrigin:
 			sources = append(sources, r.fetcher.Origin())
+		case SourceReplicas:
+			sources = append(sources, r.fetcher.Replicas())
 		case SourceLocal:
 			sources = append(sources, r.fetcher.Local(localsnap.Options{Server: cfg.LocalServer, Args: cfg.LocalArgs, Timeout: cfg.ReplTimeout, Log: cfg.Log}))
 		default:

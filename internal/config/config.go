@@ -42,7 +42,7 @@ type Config struct {
 	NoReplay      bool
 	MaxStale      time.Duration
 	ReplTimeout   time.Duration
-	SnapshotFrom  []string // origin, local or HOST:PORT
+	SnapshotFrom  []string // origin, replicas, local or HOST:PORT
 	LocalServer   string
 	LocalArgs     []string
 	SyncBandwidth int64
@@ -212,10 +212,10 @@ func (p *parser) snapshotSources(s List) []string {
 	var sources []string
 	for source := range strings.SplitSeq(strings.Join(s.values, ","), ",") {
 		source = strings.ToLower(strings.TrimSpace(source))
-		if source != "origin" && source != "local" {
+		if source != "origin" && source != "local" && source != "replicas" {
 			var err error
 			if source, err = dialAddress(source, ""); err != nil {
-				p.failf(Text(s), "a source is origin, local or a replica's address: %w", err)
+				p.failf(Text(s), "a source is origin, replicas, local or a replica's address: %w", err)
 			}
 		}
 		if !slices.Contains(sources, source) {

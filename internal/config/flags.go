@@ -47,7 +47,7 @@ type Flags struct {
 	MaxReplay     Text `name:"max-replay" group:"Syncing" placeholder:"SIZE" fallback:"auto" help:"Longest replay before a fresh snapshot is preferred; auto is the snapshot's size, at least 64mb; none gives every full sync a current one."`
 	MaxStale      Text `name:"max-stale" group:"Syncing" placeholder:"DURATION" fallback:"off" help:"Close replicas' links while psyncd is further behind the origin than this."`
 	ReplTimeout   Text `name:"repl-timeout" group:"Syncing" placeholder:"DURATION" fallback:"60s" help:"Silence that ends a link, on either side."`
-	SnapshotFrom  List `name:"snapshot-from" group:"Syncing" placeholder:"SOURCE" fallback:"origin" help:"origin, local or a replica's HOST:PORT; repeat in order of preference."`
+	SnapshotFrom  List `name:"snapshot-from" group:"Syncing" placeholder:"SOURCE" fallback:"origin" help:"origin, replicas, local or a replica's HOST:PORT; repeat in order of preference."`
 	LocalServer   Text `name:"local-server" group:"Syncing" placeholder:"PROGRAM" fallback:"redis-server" help:"Server that makes local snapshots."`
 	LocalArg      List `name:"local-arg" group:"Syncing" placeholder:"ARG" dashes:"" help:"One argument for that server; repeatable."`
 	SyncBandwidth Text `name:"sync-bandwidth" group:"Syncing" placeholder:"SIZE" fallback:"off" help:"Bytes a second for all snapshots and catch-up together."`

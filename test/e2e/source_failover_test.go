@@ -38,7 +38,7 @@ func TestRefreshOutlivesARewind(t *testing.T) {
 	origin := rig.StartRedis(t, withoutPings)
 	uplink, donor, heir := rig.NewLink(t, origin.Addr), startDonor(t, origin.Addr), startHeir(t, origin)
 	relay := rig.StartPsyncd(t, uplink.Addr, append([]string{"--snapshot-from", donor.Addr}, localSource(t)...)...)
-	relay.WaitLinkUp()
+	relay.WaitStatus("a first snapshot", func(s status.Status) bool { return s.Snapshot != nil })
 	origin.Do("SET", "kept", keptWrite)
 	rig.Converged(t, origin, relay, donor, heir.Redis)
 	heir.leave()
@@ -49,8 +49,9 @@ func TestRefreshOutlivesARewind(t *testing.T) {
 	uplink.Sever()
 	origin.Do("SET", "lost", abandonedWrite)
 	rig.Converged(t, origin, donor)
+	forks := donor.Syncs().Full
 	relay.Do("PSYNCD", "REFRESH")
-	rig.Until(t, "the donor to fork", func() bool { return donor.Syncs().Full == 1 })
+	rig.Until(t, "the donor to fork", func() bool { return donor.Syncs().Full > forks })
 
 	origin.Kill()
 	heir.Promote()

@@ -227,16 +227,17 @@ func TestTwoPsyncdAsEachOthersSource(t *testing.T) {
 		}))
 		pair[i].WaitLinkUp()
 	}
+	waitSnapshotFrom(pair[1], addrs[0])
 	origin.Churn(2 << 20)
 	for _, relay := range pair {
 		relay.WaitStatus("a refresh ahead of need to fail", func(s status.Status) bool { return refreshesFrom(s, "replica", "failed") > 0 })
 	}
-	wantForks(t, origin, 2) // nobody was waiting
+	wantForks(t, origin, 1) // the second has joined, and nobody was waiting
 
 	for _, relay := range pair {
 		rig.Converged(t, origin, rig.StartReplica(t, relay.Addr))
 	}
-	wantForks(t, origin, 3) // the second has the first's snapshot
+	wantForks(t, origin, 2) // the second has the first's snapshot
 }
 
 func TestBackupComesFromAnOriginThatHidesItsOffset(t *testing.T) {

@@ -41,7 +41,9 @@ func (d *demo) start() {
 	d.step("Start an origin, psyncd and three replicas")
 	d.origin = rig.StartRedis(d.t, "repl-backlog-size "+strconv.Itoa(originBacklog))
 	d.say("origin     %s  %s with a backlog of %s", d.origin.Addr, d.origin.Version, mib(originBacklog))
-	d.relay = rig.StartPsyncdWith(d.t, rig.PsyncdOptions{Upstream: d.origin.Addr, ClientListen: true})
+	d.relay = rig.StartPsyncdWith(d.t, rig.PsyncdOptions{
+		Upstream: d.origin.Addr, ClientListen: true, Flags: []string{"--snapshot-from", "replicas,origin"},
+	})
 	d.relay.WaitLinkUp()
 	d.say("psyncd     %s  applications: %s, status: %s", d.relay.Addr, d.relay.ClientAddr, d.relay.URL)
 	d.cable = rig.NewLink(d.t, d.relay.Addr)

@@ -73,6 +73,7 @@ type Snapshots interface {
 	Ask(snapshots.Demand) *snapshots.Ticket
 	Withdraw(*snapshots.Ticket)
 	Outcome(caughtUp bool)
+	LoadFailed(version string)
 	ListsOrigin() bool
 }
 

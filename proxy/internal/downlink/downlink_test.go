@@ -45,6 +45,7 @@ func (*above) Ask(snapshots.Demand) *snapshots.Ticket      { return new(snapshot
 func (*above) Withdraw(*snapshots.Ticket)                  {}
 func (*above) Outcome(bool)                                {}
 func (*above) ListsOrigin() bool                           { return true }
+func (*above) LoadFailed(string)                           {}
 func (*above) Yield()                                      {}
 func (*above) OriginOffset(context.Context) (replstream.Offset, bool, error) {
 	return 0, false, uplink.ErrDown

@@ -107,6 +107,9 @@ func (l *loads) ended(r *replica, err error) {
 	}
 	failures, pause := record.failures, record.backoff.Left(now)
 	l.mu.Unlock()
+	if failures > 1 {
+		r.d.Snapshots.LoadFailed(reader.Snapshot.Version)
+	}
 	if pause > 0 {
 		r.decide(status.KindDropped, "load_failed", fmt.Sprintf("it has failed to load a snapshot (%s) %d times in a row, and gets the next in %s; "+
 			"its own log says why, such as an RDB version that is too new, a missing module or a full disk", reader.Snapshot.Version, failures, pause))

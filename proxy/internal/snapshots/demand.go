@@ -1,6 +1,9 @@
 package snapshots
 
-import "github.com/psyncd/psyncd/replstream"
+import (
+	"github.com/psyncd/psyncd/backlog"
+	"github.com/psyncd/psyncd/replstream"
+)
 
 // Motive is why a snapshot is wanted.
 type Motive int
@@ -49,6 +52,8 @@ type Order struct {
 	LastResort bool
 	// Stalled is called now and then while the source makes no progress.
 	Stalled func()
+	// confirm, if set, has the last word on a snapshot that has arrived.
+	confirm func(*backlog.Snapshot) error
 	// mayRefresh lets a psyncd take a snapshot for us, from any source but the origin.
 	mayRefresh bool
 }

@@ -13,6 +13,9 @@ import (
 // longestPreferredRest is how long a replica that the stored snapshot could serve waits for the origin's rest.
 const longestPreferredRest = 10 * time.Second
 
+// adoptionTime is how long --restore-window leaves the origin alone for a first snapshot from elsewhere.
+const adoptionTime = 15 * time.Minute
+
 // due answers the tickets that need no refresh or will get none, and merges the rest.
 func (f *Refresher) due(now time.Time, state backlog.State) (merged Demand, served []*Ticket, ok bool) {
 	if state.DamagedFiles > f.damageSeen && state.Snapshot == nil {
@@ -85,13 +88,23 @@ func (f *Refresher) unasked(now time.Time, state backlog.State, gate standing) (
 	moved := snapshot == nil || snapshot.Offset < state.End
 	// A snapshot from the future shows that the clock has stepped back, so its age is unknown.
 	aged := snapshot == nil || now.Sub(snapshot.Taken) >= window || snapshot.Taken.After(now.Add(time.Second))
-	if window > 0 && moved && aged && gate.sinceLast >= window {
+	// After a join the replicas have yet to move behind us.
+	awaitsReplicas := snapshot == nil && f.sparesOrigin() && now.Sub(f.started) < min(window, adoptionTime)
+	if window > 0 && moved && aged && gate.sinceLast >= window && !awaitsReplicas {
 		return Demand{Motive: RestoreWindow, AtLeast: state.End, ID: state.ID}, true
 	}
 	if !f.sparesOrigin() || gate.failingAhead || (snapshot == nil && gate.wasteful) {
 		return Demand{}, false
 	}
-	// Early enough that the stream still fits beside the old snapshot and the new.
-	due := replstream.Offset(min(f.cfg.MaxReplay(state)/2, max((state.Budget-2*state.SnapshotSize)/4, state.Budget/16)))
+	replay := f.cfg.MaxReplay(state) / 2
+	if f.sources[0].Name == poolName {
+		replay /= 2 // these cost little, and their rest bounds how often they come
+	}
+	due := replstream.Offset(min(replay, streamBeforeRefresh(state)))
 	return Demand{Motive: AheadOfNeed, AtLeast: max(state.End-due/2, state.Start), ID: state.ID}, snapshot == nil || state.End-snapshot.Offset > due
+}
+
+// streamBeforeRefresh is early enough that the stream still fits beside the old snapshot and the new.
+func streamBeforeRefresh(state backlog.State) int64 {
+	return max((state.Budget-2*state.SnapshotSize)/4, state.Budget/16)
 }

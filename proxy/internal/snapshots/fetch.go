@@ -22,6 +22,8 @@ type Fetcher struct {
 	Dialer *remote.Dialer
 	// Feeds reports whether the replica at an address takes our stream.
 	Feeds func(addr string) bool
+	// Members lists those who follow our stream.
+	Members func() []Member
 	// Traffic counts what refreshes have received from the upstream.
 	Traffic wire.Traffic
 
@@ -29,6 +31,8 @@ type Fetcher struct {
 	stalls int
 	// stuck is what the last of them looked like.
 	stuck stuckSave
+	// pooled says that "replicas" is a source, and deletesSlots that the origin has commands for that.
+	pooled, deletesSlots bool
 }
 
 type stuckSave struct {
@@ -70,6 +74,11 @@ func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Or
 	if !d.readable(&got.Info) {
 		return ErrNoOlder
 	}
+	if d.confirm != nil {
+		if err := d.confirm(&got.Info); err != nil {
+			return err
+		}
+	}
 	if old := f.Store.State().Snapshot; old != nil && !negotiated(old.Version, got.Info.Version) && old.Version != got.Info.Version {
 		f.Journal.Log.Warn().Str("source", source).Str("was", old.Version).Str("now", got.Info.Version).
 			Msg("the snapshot's RDB version has changed; replicas older than its source cannot load it")
@@ -86,6 +95,7 @@ func (f *Fetcher) transfer(ctx context.Context, u *remote.Conn, source string, d
 	}
 	if source == remote.Origin && !u.IsPsyncd() {
 		f.Journal.OriginForks.Add(1)
+		f.hintAtPool()
 	}
 	if !f.Store.State().Passes(answer.Position) {
 		return nil, fmt.Errorf("its snapshot (%s) is not on our history", journal.Position(answer.Position))

@@ -49,6 +49,10 @@ type Gate struct {
 	lastRun time.Time
 	// restUntil is when the origin may fork for a refresh again.
 	restUntil time.Time
+	// served counts the full syncs that replicas have finished.
+	served int64
+	// shunNewerUntil is when a replica may again give a newer RDB version than the origin's.
+	shunNewerUntil time.Time
 }
 
 // NewGate returns an open Gate.
@@ -130,7 +134,9 @@ func (g *Gate) received(source string, info replstream.Info, err error) {
 	errors.As(err, &last.BudgetError)
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.tooLarge[source] = last
+	if g.tooLarge[source] = last; last.BudgetError == nil {
+		delete(g.tooLarge, source) // replicas come and go
+	}
 }
 
 // standing is the Gate's answer to all who want a refresh at one moment.
@@ -168,6 +174,8 @@ func (g *Gate) refreshed(motive Motive, err error) {
 	case err == nil:
 		g.failed.Reset()
 		g.failedAhead.Reset()
+	case motive == AheadOfNeed && errors.Is(err, errNoReplica):
+		// Each replica has a backoff of its own, so that a new one is tried at once.
 	case motive == AheadOfNeed:
 		g.failedAhead.Fail(now)
 	case errors.Is(err, backlog.ErrNoRoomBeside):
@@ -185,7 +193,14 @@ func (g *Gate) used(well bool) {
 	defer g.mu.Unlock()
 	if now := time.Now(); well {
 		g.wasted.Reset()
+		g.served++
 	} else if g.wasted.Left(now) == 0 {
 		g.wasted.Fail(now)
 	}
+}
+
+func (g *Gate) joined() int64 {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.served
 }

@@ -46,6 +46,8 @@ type Store interface {
 	FitsBeside(size int64) error
 	ReceiveBeside(at replstream.Position, size int64) (*backlog.Incoming, error)
 	Full(stream bool) (*backlog.Reader, error)
+	Note(key string) string
+	SetNote(key, value string) error
 }
 
 // Link is the connection to the upstream.
@@ -63,6 +65,7 @@ type Refresher struct {
 	Needs
 	cfg     Config
 	sources []Source
+	started time.Time
 	wake    wait.Bell
 	// Only Run's goroutine uses these. Until retryAt, nothing but the resting origin is left to try.
 	damageSeen int64
@@ -76,7 +79,7 @@ type Refresher struct {
 
 // New returns a Refresher that tries the sources in order.
 func New(cfg Config, needs Needs, sources []Source) *Refresher {
-	return &Refresher{Needs: needs, cfg: cfg, sources: sources, wake: wait.NewBell()}
+	return &Refresher{Needs: needs, cfg: cfg, sources: sources, started: time.Now(), wake: wait.NewBell()}
 }
 
 var (

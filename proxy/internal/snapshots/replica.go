@@ -7,7 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
+	"github.com/psyncd/psyncd/proxy/internal/remote"
 	"github.com/psyncd/psyncd/proxy/internal/wait"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 )
@@ -18,6 +20,7 @@ func (f *Fetcher) Replica(addr string) Source {
 }
 
 func (f *Fetcher) fromReplica(ctx context.Context, addr string, d Order) error {
+	d.AtLeast = max(d.AtLeast, f.Store.State().Start)
 	u, err := f.Dialer.Other(ctx, addr, new(wire.Traffic))
 	if err != nil {
 		return err
@@ -33,11 +36,13 @@ func (f *Fetcher) fromReplica(ctx context.Context, addr string, d Order) error {
 		case slices.Contains(u.Chain, f.Link.Chain()[0]):
 			return errors.New("it is a psyncd that gets its snapshots from us")
 		case !u.Info.Replica || !u.Info.ReadOnly:
-			return errors.New("it is not a read-only replica, so its data may differ from the origin's")
+			return errWritable
 		case !f.Store.State().Passes(u.Info.Position):
 			return fmt.Errorf("it stands at %s, which is not on our history", journal.Position(u.Info.Position))
-		case u.Info.Offset >= d.AtLeast:
+		case u.Info.Offset >= d.AtLeast && u.IsPsyncd():
 			return f.fetch(ctx, u, addr, d)
+		case u.Info.Offset >= d.AtLeast:
+			return f.fromStock(ctx, u, d)
 		case time.Now().After(deadline) || !wait.Pause(ctx, wait.PollEvery, nil):
 			return fmt.Errorf("it stands at offset %d, and %d is needed", u.Info.Offset, d.AtLeast)
 		}
@@ -45,4 +50,24 @@ func (f *Fetcher) fromReplica(ctx context.Context, addr string, d Order) error {
 			return err
 		}
 	}
+}
+
+// fromStock takes a named replica's snapshot unless it shows drift. Nothing is held against
+// it later, since psyncd may never see the full sync that mends it.
+func (f *Fetcher) fromStock(ctx context.Context, u *remote.Conn, d Order) error {
+	h := new(health)
+	for _, m := range f.Members() {
+		if m.Loaded && (m.Addr == u.Addr || m.Addr == u.RemoteAddr()) {
+			h.loaded(m.Since)
+		}
+	}
+	v, err := f.look(u)
+	if err == nil {
+		_, err = f.vet(ctx, u, v, h)
+	}
+	if err != nil {
+		return err
+	}
+	d.confirm = func(*backlog.Snapshot) error { return f.confirm(ctx, u.Addr, v, h) }
+	return f.fetch(ctx, u, u.Addr, d)
 }
