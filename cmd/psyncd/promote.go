@@ -9,7 +9,6 @@ import (
 	"syscall"
 
 	"github.com/psyncd/psyncd/internal/promote"
-	"github.com/psyncd/psyncd/internal/units"
 )
 
 func init() {
@@ -62,22 +61,22 @@ func (c *promoteCmd) Run(ctx context.Context) error {
 
 func (c *promoteCmd) options() (opts promote.Options, err error) {
 	opts = promote.Options{Guess: defaultListen, DryRun: c.DryRun, Demote: c.Demote, NoteDir: stateDir(), Out: os.Stdout}
-	if opts.Timeout, err = units.ParseDuration(c.Timeout); err != nil {
+	if opts.Timeout, err = positiveDuration("--timeout", c.Timeout); err != nil {
 		return opts, err
 	}
-	if opts.Replica, err = promoteAddress("--replica", c.Replica, "6379"); err != nil {
+	if opts.Replica, err = serverAddress("--replica", c.Replica, "6379"); err != nil {
 		return opts, err
 	}
 	if c.Psyncd != "" {
-		if opts.Psyncd, err = promoteAddress("--psyncd", c.Psyncd, "6380"); err != nil {
+		if opts.Psyncd, err = serverAddress("--psyncd", c.Psyncd, "6380"); err != nil {
 			return opts, err
 		}
 	}
-	redis, err := promoteLogin("--password-file", c.User, c.Password, c.PasswordFile)
+	redis, err := serverLogin("--password-file", c.User, c.Password, c.PasswordFile)
 	if err != nil {
 		return opts, err
 	}
-	psyncd, err := promoteLogin("--psyncd-password-file", c.PsyncdUser, c.PsyncdPassword, c.PsyncdPasswordFile)
+	psyncd, err := serverLogin("--psyncd-password-file", c.PsyncdUser, c.PsyncdPassword, c.PsyncdPasswordFile)
 	if err != nil {
 		return opts, err
 	}
