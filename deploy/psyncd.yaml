@@ -30,9 +30,10 @@ dir: /var/lib/psyncd
 # Keep every point of this period restorable with "psyncd export", within max-disk.
 #restore-window: 24h
 
-# Where fresh snapshots come from, in order. "local" makes them with a redis-server
-# on this machine, which needs memory for the whole dataset.
-#snapshot-from: [local, origin]
+# Where fresh snapshots come from, in order. "replicas" spares the origin its forks.
+# "local" makes them with a redis-server on this machine, which needs memory for the
+# whole dataset.
+snapshot-from: [replicas, origin]
 
 # Keep serving the old data if the master comes back empty.
 #on-empty-origin: hold

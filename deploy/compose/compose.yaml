@@ -26,6 +26,7 @@ services:
     environment:
       PSYNCD_UPSTREAM: origin:6379
       PSYNCD_UPSTREAM_PASSWORD: ${REDIS_PASSWORD}
+      PSYNCD_SNAPSHOT_FROM: replicas,origin
       PSYNCD_CLIENT_LISTEN: ":6381"
       PSYNCD_REPL_TIMEOUT: ${REPL_TIMEOUT:-60}
     read_only: true

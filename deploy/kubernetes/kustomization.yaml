@@ -18,6 +18,7 @@ configMapGenerator:
   - name: psyncd
     literals:
       - PSYNCD_UPSTREAM=redis:6379
+      - PSYNCD_SNAPSHOT_FROM=replicas,origin
       # Keep this below the size of the volume.
       - PSYNCD_MAX_DISK=18Gi
 
