@@ -3,8 +3,10 @@
 package kubecheck
 
 import (
+	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"testing"
 
 	monitoring "github.com/prometheus-operator/prometheus-operator/pkg/apis/monitoring/v1"
@@ -20,6 +22,7 @@ import (
 type manifests struct {
 	set     apps.StatefulSet
 	service core.Service
+	peers   [2]core.Service
 	budget  policy.PodDisruptionBudget
 	config  core.ConfigMap
 	secret  core.Secret
@@ -32,6 +35,7 @@ func build(t *testing.T) *manifests {
 	decode(t, "../kubernetes", map[string]any{
 		"apps/v1 StatefulSet": &m.set, "v1 Service": &m.service, "policy/v1 PodDisruptionBudget": &m.budget,
 		"v1 ConfigMap": &m.config, "v1 Secret": &m.secret, "monitoring.coreos.com/v1 ServiceMonitor": &m.monitor,
+		"v1 Service psyncd-0": &m.peers[0], "v1 Service psyncd-1": &m.peers[1],
 	})
 	return &m
 }
@@ -45,6 +49,9 @@ func decode(t *testing.T, dir string, wanted map[string]any) {
 	}
 	for _, object := range built.Resources() {
 		kind := object.GetApiVersion() + " " + object.GetKind()
+		if named := kind + " " + object.GetName(); wanted[named] != nil {
+			kind = named
+		}
 		text, err := object.MarshalJSON()
 		if err != nil || wanted[kind] == nil {
 			t.Fatalf("%s: unexpected, or error %v", kind, err)
@@ -76,6 +83,17 @@ func TestManifestsFitTogether(t *testing.T) {
 	}
 	if container.EnvFrom[0].ConfigMapRef.Name != m.config.Name || pod.Spec.Volumes[0].Secret.SecretName != m.secret.Name {
 		t.Error("the pods miss the generated ConfigMap or Secret")
+	}
+
+	var peers []string
+	for i, s := range m.peers {
+		if s.Spec.Selector[apps.StatefulSetPodNameLabel] != fmt.Sprint(m.set.Name, "-", i) {
+			t.Errorf("the Service %s misses its pod", s.Name)
+		}
+		peers = append(peers, fmt.Sprint(s.Name, ":", s.Spec.Ports[0].Port))
+	}
+	if got := m.config.Data["PSYNCD_PEER"]; got != strings.Join(peers, ",") || int(*m.set.Spec.Replicas) != len(peers) {
+		t.Errorf("the peers are %s, but the pods are at %v", got, peers)
 	}
 
 	// The password also guards psyncd's listener, so a sample one would let in anybody who read it here.

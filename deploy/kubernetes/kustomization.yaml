@@ -5,6 +5,7 @@ kind: Kustomization
 resources:
   - statefulset.yaml
   - service.yaml
+  - peers.yaml
   - disruptionbudget.yaml
   - servicemonitor.yaml # needs the Prometheus Operator; leave it out otherwise
 
@@ -18,6 +19,8 @@ configMapGenerator:
   - name: psyncd
     literals:
       - PSYNCD_UPSTREAM=redis:6379
+      # Each pod finds itself in this list, and leaves that out.
+      - PSYNCD_PEER=psyncd-0:6380,psyncd-1:6380
       - PSYNCD_SNAPSHOT_FROM=replicas,origin
       # Keep this below the size of the volume.
       - PSYNCD_MAX_DISK=18Gi
