@@ -31,6 +31,7 @@ func likeValkey9(origin *rig.Script, hasFieldTTL *atomic.Bool) {
 func askFormat(t *testing.T, addr, version string) relayWire {
 	t.Helper()
 	w := dialRelayWire(t, addr)
+	relayWant(t, "REPLCONF capa", w.ask("REPLCONF capa psync2"), "+OK")
 	if version != "" {
 		relayWant(t, "REPLCONF version", w.ask("REPLCONF version "+version), "+OK")
 	}
@@ -59,6 +60,19 @@ func TestOlderReplicaGetsAFormatThatItReadsInEveryTier(t *testing.T) {
 	askFormat(t, relay.Addr, "").wantFormat("REDIS0006")
 	follows(t, origin, rig.StartReplica(t, child.Addr))
 	relayWant(t, "the versions announced", strings.Join(origin.Forks(), " "), "9.1.0 7.2.0")
+}
+
+func TestOlderReplicaGetsItsFormatWithoutAReplay(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartScript(t, rig.ScriptOptions{Info: []string{"valkey_version:9.1.0"}})
+	likeValkey9(origin, new(atomic.Bool))
+	relay := rig.StartPsyncd(t, origin.Addr, "--max-replay", "none")
+	relay.WaitLinkUp()
+	for range 2 {
+		origin.Do("INCR n")
+		askFormat(t, relay.Addr, "8.1.7").wantFormat("REDIS0006")
+	}
+	relayWant(t, "the versions announced", strings.Join(origin.Forks(), " "), "9.1.0 7.2.0 7.2.0")
 }
 
 func TestOlderReplicaDoesNotSpoilRefreshes(t *testing.T) {

@@ -70,6 +70,18 @@ func TestReplicasStopBeforeADeletedSlotInEveryTier(t *testing.T) {
 	}
 }
 
+func TestReplicaWithoutAReplaySitsOutDeletedSlots(t *testing.T) {
+	t.Parallel()
+	origin, relay := scriptedShard(t, "--max-replay", "none")
+	replica := rig.StartReplica(t, relay.Addr)
+	follows(t, origin, replica)
+	rig.Until(t, "the replica to wait", func() bool {
+		origin.Play([]string{trimB, "RPUSH {b}list 1"}, "DEL {b}list", "RPUSH {b}list 1")
+		return len(relay.Grep("replica waits", "the end of the resharding")) > 0
+	})
+	follows(t, origin, replica)
+}
+
 func TestDeletedSlotIsKnownAfterAKill(t *testing.T) {
 	t.Parallel()
 	origin, relay := scriptedShard(t)

@@ -57,3 +57,9 @@ func (x *Index) Due() (atLeast Offset, worth bool) {
 	atLeast = x.burst.due(time.Now(), state.SnapshotSize, last)
 	return atLeast, atLeast > 0 || last == 0
 }
+
+// Bursting reports whether a replica at offset is to wait for barriers to cease.
+func (x *Index) Bursting(offset Offset) bool {
+	due, worth := x.Due()
+	return !worth || due < Offset(x.last.Load()) && offset >= due
+}

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/replstream"
@@ -13,6 +14,9 @@ import (
 // Roster is the set of replicas. The zero Roster is empty. Its lock is never
 // held together with a replica's.
 type Roster struct {
+	// outdated says that a replica has been too old for the snapshot's format.
+	outdated atomic.Bool
+
 	mu   sync.Mutex
 	byID map[uint64]*replica
 }

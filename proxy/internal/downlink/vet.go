@@ -62,6 +62,13 @@ func (w *waiter) vet(action policy.Action, h policy.Holding) (waitsFor string) {
 	var barred, importing bool
 	var err error
 	switch action {
+	case policy.Current:
+		// It gets a new snapshot in any case, so it need only sit out a burst.
+		if r.d.Barriers.Bursting(r.From.Offset) {
+			w.close()
+			return "the end of the resharding"
+		}
+		return ""
 	case policy.Full:
 		if barred, err = w.barred(snapshot.Offset); err == nil {
 			importing, err = w.importing(snapshot)
@@ -99,10 +106,18 @@ func (w *waiter) vet(action policy.Action, h policy.Holding) (waitsFor string) {
 
 // needsOlder reports whether a snapshot is too new for the replica, while there is hope of another.
 func (w *waiter) needsOlder(snapshot *backlog.Snapshot) bool {
+	needs := w.isOld() && snapshots.OwnFormat(snapshot)
+	if needs {
+		w.r.d.Roster.outdated.Store(true)
+	}
+	return needs
+}
+
+func (w *waiter) isOld() bool {
 	offer := w.r.Offer
 	// A psyncd or a backup takes any format, unless it names a version.
 	takesAny := offer.Version == "" && (offer.Psyncd || w.r.backup)
-	return !takesAny && !w.noOlder && snapshots.NeedsOlder(offer.Version, snapshot)
+	return !takesAny && !w.noOlder && snapshots.Old(offer.Version)
 }
 
 // demandReadable is demand. If no source has an older format at all, the replica
@@ -134,13 +149,16 @@ func (w *waiter) suitsCurrent(snapshot *backlog.Snapshot, d *snapshots.Demand) b
 	if importing, _ := w.importing(snapshot); importing {
 		d.AtLeast = max(d.AtLeast, snapshot.Offset+1)
 	}
-	if d.Older = (w.r.Offer.Want != nil || !w.r.backup) && w.needsOlder(snapshot); snapshot.Offset >= d.AtLeast && w.r.standalone() {
+	tooNew := w.needsOlder(snapshot)
+	// Once the origin is known to write its own format, a refresh in that would be in vain.
+	d.Older = w.isOld() && w.r.d.Roster.outdated.Load()
+	if snapshot.Offset >= d.AtLeast && w.r.standalone() {
 		// The stream that follows can be sent only once its barriers are known.
 		if _, err := w.barred(snapshot.Offset); err != nil {
 			return false
 		}
 	}
-	return snapshot.Offset >= d.AtLeast && !d.Older
+	return snapshot.Offset >= d.AtLeast && !tooNew
 }
 
 // mayStart is the last word on a Reader, since the store may have moved on after the vetting.

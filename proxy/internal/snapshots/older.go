@@ -26,9 +26,12 @@ var ErrNoOlder = errors.New("it writes only Valkey 9's own RDB format; Valkey 9.
 
 func before(version, other string) bool { return replstream.OlderVersion(other, version) != other }
 
-// NeedsOlder reports whether a replica that announced this version, or none, is too old for a snapshot.
-func NeedsOlder(version string, snapshot *backlog.Snapshot) bool {
-	return snapshot != nil && strings.HasPrefix(snapshot.Version, valkeyMagic) && (version == "" || before(version, firstOwnFormat))
+// Old reports whether a replica that announced this version, or none, predates Valkey's own format.
+func Old(version string) bool { return version == "" || before(version, firstOwnFormat) }
+
+// OwnFormat reports whether there is a snapshot, and in Valkey's own format.
+func OwnFormat(snapshot *backlog.Snapshot) bool {
+	return snapshot != nil && strings.HasPrefix(snapshot.Version, valkeyMagic)
 }
 
 // negotiated reports whether a Valkey master may have written both formats.
@@ -38,7 +41,7 @@ func negotiated(a, b string) bool {
 
 // readable reports whether a snapshot has a format that the Demand allows.
 func (d Demand) readable(snapshot *backlog.Snapshot) bool {
-	return !d.Older || !NeedsOlder("", snapshot)
+	return !d.Older || !OwnFormat(snapshot)
 }
 
 // askFormat precedes PSYNC. It spares a fork that cannot give the format.
@@ -80,8 +83,11 @@ func (f *Refresher) dueOlder(now time.Time, state backlog.State) (merged Demand,
 		return merged, nil
 	}
 	for _, t := range f.tickets {
-		if t.demand.Older {
-			merged = Demand{Motive: NoSnapshot, AtLeast: max(merged.AtLeast, t.demand.AtLeast), ID: state.ID, Older: true}
+		if d := t.demand; d.Older {
+			merged = Demand{
+				Motive: max(merged.Motive, d.Motive), AtLeast: max(merged.AtLeast, d.AtLeast), ID: state.ID, Older: true,
+				OriginOnly: merged.OriginOnly || d.OriginOnly, ForPeer: d.ForPeer && (merged.ForPeer || served == nil),
+			}
 			served = append(served, t)
 		}
 	}
