@@ -15,8 +15,10 @@ import (
 var badStream = regexp.MustCompile(`Protocol error|inline protocol|== CRITICAL ==|Wrong RDB checksum|Wrong signature|BUG REPORT`)
 
 var (
-	syncAsked    = regexp.MustCompile(`(?:Replica|Slave) (.+) asks for synchronization`)
-	syncResumed  = regexp.MustCompile(`Partial resynchronization request from .+ accepted`)
+	syncAsked   = regexp.MustCompile(`(?:Replica|Slave) (.+) asks for synchronization`)
+	syncResumed = regexp.MustCompile(`Partial resynchronization request from .+ accepted`)
+	// A Redis 8 replica asks again on a second connection, which counts.
+	syncDeferred = regexp.MustCompile(`Full sync will continue with dedicated rdb channel`)
 	syncFromNone = regexp.MustCompile(`Full resync requested by (?:replica|slave) `)
 )
 
@@ -71,7 +73,7 @@ func (r *run) countFullSyncs() (total fullSyncs) {
 			case m != nil:
 				asker = m[1]
 				full[asker]++
-			case syncResumed.MatchString(line):
+			case syncResumed.MatchString(line), syncDeferred.MatchString(line):
 				full[asker]--
 			case syncFromNone.MatchString(line):
 				fresh[asker]++

@@ -30,7 +30,7 @@ type leakVisitor struct {
 type leakVisit func(*leakVisitor) error
 
 func (v *leakVisitor) handshake(id string, next int64) string {
-	return fmt.Sprintf("PING\r\nREPLCONF listening-port %d\r\nREPLCONF capa eof capa psync2\r\nPSYNC %s %d\r\n", v.port, id, next)
+	return fmt.Sprintf("PING\r\nREPLCONF listening-port %d\r\nREPLCONF capa eof capa psync2 version 9.1.0\r\nPSYNC %s %d\r\n", v.port, id, next)
 }
 
 // expect skips the newlines of a wait.
