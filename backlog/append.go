@@ -136,11 +136,11 @@ func (s *Store) rotateIfDue() error {
 // being written. That one may have grown under a larger budget.
 func (s *Store) reserveStream(n int64, whole bool) error {
 	c := mayTakeAll
-	if !whole && s.unitIsHuge() {
+	if !whole && s.unitIsDoubtful() {
 		c = mayTakeHarmless
 	}
 	err := s.reserveAs(c, n)
-	if !errors.Is(err, errUnitTooLarge) {
+	if !errors.Is(err, ErrUnitTooLarge) {
 		return err
 	}
 	s.writeMu.Lock()
@@ -155,14 +155,35 @@ func (s *Store) reserveStream(n int64, whole bool) error {
 	return s.reserveAs(c, n)
 }
 
-// unitIsHuge reports whether an unfinished unit has taken over half the budget.
-// It may never end or never fit, so it must not cost what can be served or restored.
-func (s *Store) unitIsHuge() bool {
+// ExpectEnd says that the upstream holds all of the unfinished unit, and that it
+// ends at that offset or before. Only the writer may call it.
+func (s *Store) ExpectEnd(end Offset) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.expected.from, s.expected.to = s.end().Offset, end
+}
+
+// unitIsDoubtful reports whether an unfinished unit has taken over half the budget,
+// and may never end or never fit. It must then not cost what can be served or restored.
+func (s *Store) unitIsDoubtful() bool {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return int64(s.head-s.whole.Offset) > s.budget(0)/2
+	from, budget := s.whole.Offset, s.budget(0)
+	if int64(s.head-from) <= budget/2 {
+		return false
+	}
+	first := s.Current.segmentAfter(from)
+	if first == nil || s.expected.from != from || s.expected.to <= s.head {
+		return true
+	}
+	// The segment in which it begins must stay, and so does a snapshot that this keeps usable.
+	size := int64(s.expected.to - first.From)
+	if newest := s.Current.newest(); newest != nil && newest.Snapshot.Offset >= first.From {
+		size += newest.diskSize
+	}
+	return size > budget-budget/64-s.space.overhead
 }
 
 // rotate needs writeMu.

@@ -98,14 +98,14 @@ func (s *Store) await(ctx context.Context, ready func() bool) error {
 	}
 }
 
-// AwaitRoom returns when an Append of n bytes would not wait for room in the tail.
+// AwaitRoom returns when an Append and an AppendPart of n bytes together would not wait for room in the tail.
 func (s *Store) AwaitRoom(ctx context.Context, n int) error {
 	if !s.behind.on {
 		return nil
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.await(ctx, func() bool { return s.tail.hasRoom(n) })
+	return s.await(ctx, func() bool { return s.tail.hasRoom(n + batchCost) })
 }
 
 // Drain starts writing at once, and returns when Written covers all whole units

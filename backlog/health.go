@@ -17,13 +17,15 @@ const (
 	syncingStream
 	writingManifest
 	writingSnapshot
+	savingAbandoned
 	deleting
 	reading
 	diskJobs
 )
 
 var diskJobNames = [diskJobs]string{
-	"a write of the stream", "an fsync of the stream", "a write of the manifest", "a write of a snapshot", "a deletion", "a read",
+	"a write of the stream", "an fsync of the stream", "a write of the manifest", "a write of a snapshot",
+	"a write of abandoned writes", "a deletion", "a read",
 }
 
 const (
@@ -64,6 +66,9 @@ func (w *watch) end(job diskJob) {
 		w.jobs[job].since = time.Now()
 	}
 }
+
+// step notes that a job of many calls has got further.
+func (w *watch) step(job diskJob) { w.end(w.begin(job)) }
 
 func (w *watch) progress() uint64 {
 	w.mu.Lock()
@@ -120,6 +125,27 @@ func (s *Store) keepWatching(ctx context.Context) {
 				Msg("the clock has stepped back; the times that the store records run on, ahead of it")
 		}
 		troubled, ahead = trouble != nil, lead > time.Second
+	}
+}
+
+// unlessHung does not start work on a disk that hangs, and stops waiting for it once the disk does.
+func (s *Store) unlessHung(work func() error) error {
+	if err := s.watch.hung(&s.opts); err != nil {
+		return err
+	}
+	done := make(chan error, 1)
+	go func() { done <- work() }()
+	tick := time.NewTicker(s.opts.wait(watchEvery))
+	defer tick.Stop()
+	for {
+		select {
+		case err := <-done:
+			return err
+		case <-tick.C:
+		}
+		if err := s.watch.hung(&s.opts); err != nil {
+			return err
+		}
 	}
 }
 

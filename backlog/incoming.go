@@ -68,7 +68,9 @@ func (s *Store) receive(at replstream.Position, c claim) (*Incoming, error) {
 		return nil, ErrClosed
 	}
 	b.Snapshot = &Snapshot{Offset: at.Offset}
-	if err := s.create(b); err != nil {
+	s.watch.begin(writingSnapshot)
+	err := s.create(b)
+	if s.watch.end(writingSnapshot); err != nil {
 		return nil, fmt.Errorf("creating a snapshot file: %w", err)
 	}
 	in := &Incoming{s: s, at: at, claim: c, appender: newAppender(b)}
@@ -113,7 +115,7 @@ func (in *Incoming) reserve(grow, need int64) error {
 	if err == nil && !dropped {
 		err = s.reserveAs(in.claim, need)
 	}
-	if tooLarge := errors.Is(err, errUnitTooLarge) || errors.As(err, new(*BudgetError)); in.claim != mayTakeAll && (dropped || tooLarge) {
+	if tooLarge := errors.Is(err, ErrUnitTooLarge) || errors.As(err, new(*BudgetError)); in.claim != mayTakeAll && (dropped || tooLarge) {
 		return errDropped
 	}
 	return err

@@ -28,7 +28,8 @@ const (
 	mayTakeHarmless
 )
 
-var errUnitTooLarge = errors.New("nothing is left to delete: a command, a transaction or a snapshot is too large for --max-disk")
+// ErrUnitTooLarge marks a write that the budget has no room for, whatever is deleted.
+var ErrUnitTooLarge = errors.New("nothing is left to delete: a command, a transaction or a snapshot is too large for --max-disk")
 
 // reserve adds n bytes to the account, deleting what it must.
 func (s *Store) reserve(n int64) error { return s.reserveAs(mayTakeAll, n) }
@@ -44,7 +45,7 @@ func (s *Store) reserveAs(c claim, n int64) error {
 		}
 		err := s.failure
 		if err == nil && stuck && after > allowed {
-			err = fmt.Errorf("%w (%d bytes)", errUnitTooLarge, s.wanted(0))
+			err = fmt.Errorf("%w (%d bytes)", ErrUnitTooLarge, s.wanted(0))
 		}
 		done := err != nil || after <= limit || stuck
 		if done && err == nil {

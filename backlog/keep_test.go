@@ -216,7 +216,22 @@ func TestHugeUnitLeavesTheSnapshotAlone(t *testing.T) {
 	tr := newTrial(t, roomy).run(fullSync(0, 20<<10), feed(1, 10), fullSync(0, 20<<10), feed(1, 10))
 	err := feedParts(40, 300<<10, true)(tr)
 	st := tr.run(doPrepare).settled
-	tr.expect(errors.Is(err, errUnitTooLarge) && st.Snapshot != nil && st.Previous == 1, "%v, %+v", err, st)
+	tr.expect(errors.Is(err, ErrUnitTooLarge) && st.Snapshot != nil && st.Previous == 1, "%v, %+v", err, st)
+}
+
+func TestHugeUnitCostsMoreOnlyIfItIsKnownToFit(t *testing.T) {
+	for size, fits := range map[int]bool{190 << 10: true, 300 << 10: false} {
+		for _, known := range []bool{true, false} {
+			tr := newTrial(t, roomy).run(fullSync(0, 40<<10)).run(times(12, feed(1, 4<<10))...)
+			if known {
+				tr.s.ExpectEnd(tr.settled.End.Add(size + 200))
+			}
+			err := feedParts(40, size, true)(tr)
+			st, passes := tr.run(doPrepare).settled, fits && known
+			tr.expect((err == nil) == passes && (st.Snapshot == nil) == passes, "%d bytes, known %t: %v, %+v", size, known, err, st)
+			tr.accounted()
+		}
+	}
 }
 
 func TestDeletedHistoryIsLogged(t *testing.T) {

@@ -52,7 +52,7 @@ func (s *Store) mendAll() error {
 	if s.behind.on {
 		s.dropUnfinished()
 		// The tail may end a unit whose start mend would cut from the files.
-		if err := s.writeTail(); errors.Is(err, errUnitTooLarge) {
+		if err := s.writeTail(); errors.Is(err, ErrUnitTooLarge) {
 			s.mu.Lock()
 			s.tail.reset(s.Current.End) // it would never fit
 			s.mu.Unlock()

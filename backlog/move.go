@@ -42,6 +42,7 @@ func (s *Store) moveSegment() (more bool, err error) {
 	v := m.Segments[0].view()
 	s.mu.Unlock()
 
+	s.watch.begin(savingAbandoned)
 	f, err := s.fs.Reopen(m.File)
 	if err == nil {
 		if err = s.growAside(m.File, m.Size+int64(v.to-v.blob.From)); err == nil {
@@ -52,6 +53,7 @@ func (s *Store) moveSegment() (more bool, err error) {
 		}
 		err = errors.Join(err, f.Close())
 	}
+	s.watch.end(savingAbandoned)
 	if vfs.Missing(err) || errors.As(err, new(*Damage)) {
 		s.opts.Log.Error().Err(err).Str("file", s.path(m.File)).Msg("a file of abandoned writes cannot be finished; the rest of them is set aside")
 		for _, b := range m.Segments {

@@ -147,7 +147,7 @@ func TestTooLargeForTheBudget(t *testing.T) {
 	tr.expect(errors.As(err, &tooLarge) && len(tr.files(snapshotSuffix)) == 1, "a snapshot of unknown size gave %v", err)
 
 	err = feedParts(20, 40<<10, true)(tr)
-	tr.expect(errors.Is(err, errUnitTooLarge), "a huge unit gave %v", err)
+	tr.expect(errors.Is(err, ErrUnitTooLarge), "a huge unit gave %v", err)
 	tr.run(doPrepare).accounted()
 	tr.run(fullSync(0, 300), feed(1, 10)).must(tr.m.served(tr.s))
 }

@@ -102,6 +102,7 @@ func (s *Store) reprieve(b *blob) bool {
 // It returns the segments that are left for lack of room.
 func (s *Store) saveAbandoned(from mark) (file aside, rest []*blob, err error) {
 	selectDB := s.selectAt(from)
+	defer s.watch.end(s.watch.begin(savingAbandoned))
 	s.measure()
 	s.mu.Lock()
 	end, room := s.Current.End.Offset, s.limit()-s.space.total()
@@ -161,11 +162,10 @@ func (s *Store) copyOut(out io.Writer, v view, at Offset) (Offset, error) {
 		if n, err := b.files.data.ReadAt(p, int64(at-b.From)); n < len(p) {
 			return at, readFailure(b.dataName(), err)
 		}
-		s.watch.begin(writingStream)
-		_, err := out.Write(p)
-		if s.watch.end(writingStream); err != nil {
+		if _, err := out.Write(p); err != nil {
 			return at, err
 		}
+		s.watch.step(savingAbandoned)
 		at = at.Add(len(p))
 	}
 	return at, nil

@@ -110,6 +110,8 @@ type Store struct {
 	suspects []*suspect
 	readers  map[*Reader]struct{}
 	space    space
+	// expected says that the unit after from ends at to or before.
+	expected struct{ from, to Offset }
 	// failure stops appends until Prepare has mended it. After a failed fsync,
 	// nothing past synced is believed to be on disk.
 	failure    error
@@ -281,6 +283,7 @@ func (s *Store) Note(key string) string {
 
 // SetNote durably keeps a small value for the caller; an empty one deletes it.
 // After an error the note is in force, and is written once the disk allows.
+// With WriteBehind it does not wait for a disk that hangs.
 func (s *Store) SetNote(key, value string) error {
 	s.mu.Lock()
 	if s.Notes[key] == value {
@@ -293,7 +296,11 @@ func (s *Store) SetNote(key, value string) error {
 	if s.Notes[key] = value; value == "" {
 		delete(s.Notes, key)
 	}
+	s.ledger.stale = true
 	s.mu.Unlock()
+	if s.opts.WriteBehind {
+		return s.unlessHung(s.commit)
+	}
 	return s.commit()
 }
 
