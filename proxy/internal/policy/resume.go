@@ -15,6 +15,7 @@ const (
 	ForkUnknown  = "fork_point_unknown"
 	StillBehind  = "upstream_behind"
 	CannotRewind = "cannot_rewind"
+	UnitTooLarge = "command_too_large"
 )
 
 // Plan is how to ask an upstream for the stream.

@@ -3,7 +3,6 @@ package uplink
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"sync/atomic"
@@ -58,11 +57,11 @@ func (l *Link) acknowledge(ctx context.Context, u *remote.Conn, start streamStar
 			return err
 		}
 		offset, started := l.ackOffset(state), !start.awaitsAck || state.End > began
-		switch hung := state.Trouble != nil && !errors.Is(state.Trouble, backlog.ErrUnreadable); {
+		switch {
 		case start.legacy && started:
 		case start.legacy:
 			err = u.Ack(0, false) // Redis 2.6 would answer an ACK, but never awaits one
-		case hung && offset <= l.Acked():
+		case diskHangs(state) && offset <= l.Acked():
 			// An ACK or a newline would pass for health. A space does not, yet it
 			// draws a reset if the upstream has closed a link that we are not reading.
 			padded, err = true, writeText(u, " ")

@@ -19,6 +19,7 @@ var errClosed = errors.New("the upstream closed the connection")
 // stream relays and acknowledges until the link fails.
 func (l *Link) stream(ctx context.Context, drop context.CancelCauseFunc, u *remote.Conn, start streamStart) error {
 	l.acks.reset()
+	l.huge.upstream = u
 	var jobs sync.WaitGroup
 	jobs.Go(func() { drop(l.acknowledge(ctx, u, start)) })
 	jobs.Go(func() { l.probe(ctx, u, tellsOffset(u) && !start.legacy) })
@@ -35,6 +36,8 @@ func (l *Link) ingest(ctx context.Context, r io.Reader) error {
 	scanner, buf := replstream.NewScanner(state.DB), make([]byte, min(max(state.Budget/16, leastIngest), mostIngest))
 	// The store has the stream up to stored; buf[:held] comes next, and is scanned.
 	stored, held := state.End, 0
+	// unfinished is how much of that belongs to a unit that has not ended.
+	var unfinished int64
 	for {
 		// Past the store's tail in memory, the origin is held back.
 		if err := l.Store.AwaitRoom(ctx, len(buf)); err != nil {
@@ -45,7 +48,7 @@ func (l *Link) ingest(ctx context.Context, r io.Reader) error {
 		whole, scanErr := scanner.Scan(buf[held : held+n])
 		if held += n; whole > 0 {
 			units := buf[:held-n+whole]
-			stored = stored.Add(len(units))
+			stored, unfinished = stored.Add(len(units)), 0
 			if err := l.relay(units, stored, scanner); err != nil {
 				return err
 			}
@@ -59,6 +62,10 @@ func (l *Link) ingest(ctx context.Context, r io.Reader) error {
 		case readErr != nil:
 			return readErr
 		case held > len(buf)/2:
+			if large := state.Budget / 4; unfinished <= large && unfinished+int64(held) > large {
+				l.askForEnd(ctx)
+			}
+			unfinished += int64(held)
 			if err := l.Store.AppendPart(buf[:held]); err != nil {
 				return err
 			}

@@ -57,6 +57,7 @@ type Store interface {
 	Prepare() error
 	Append(p []byte, db int) error
 	AppendPart(p []byte) error
+	ExpectEnd(end replstream.Offset)
 	Flush() error
 	AwaitRoom(ctx context.Context, n int) error
 	Drain(ctx context.Context) error
@@ -148,6 +149,7 @@ type Link struct {
 	attempt     policy.Attempt
 	behindSince time.Time
 	noRewind    bool
+	huge        hugeUnit
 	// joinForked says that the last join was answered with a full sync.
 	joinForked  bool
 	warned      map[string]bool

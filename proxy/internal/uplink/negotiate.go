@@ -15,6 +15,12 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
+var errDiskHangs = errors.New("a full sync is needed, and waits until the disk answers again")
+
+func diskHangs(state backlog.State) bool {
+	return state.Trouble != nil && !errors.Is(state.Trouble, backlog.ErrUnreadable)
+}
+
 // streamStart is what the way a link began means for its acknowledgements.
 type streamStart struct {
 	// legacy says that the offsets are our own, since SYNC gives none.
@@ -41,6 +47,13 @@ func (l *Link) negotiate(ctx context.Context, u *remote.Conn) (streamStart, erro
 	}
 	if l.noRewind && plan.From.Offset < ours.End {
 		plan.From, plan.Partial, plan.IfFull = replstream.Position{}, false, policy.CannotRewind
+	}
+	if l.huge.blocks(plan.From.Offset) {
+		plan.From, plan.Partial, plan.IfFull = replstream.Position{}, false, policy.UnitTooLarge
+	}
+	// Nothing would read the snapshot. Without INFO the answer may still be +CONTINUE.
+	if !plan.Partial && diskHangs(ours) && (u.Info.ID != "" || plan.From.ID == "") {
+		return streamStart{}, errDiskHangs
 	}
 	join, err := l.planJoin(u, ours, plan)
 	if err != nil {

@@ -45,6 +45,7 @@ func (l *Link) Run(ctx context.Context) {
 
 func (l *Link) forgetOldMaster() {
 	l.redial, l.stalls, l.behindSince, l.noRewind = redial{}, 0, time.Time{}, false
+	l.huge = hugeUnit{}
 	l.Gate.NewMaster()
 	l.setChain(nil)
 }
@@ -57,6 +58,7 @@ func (l *Link) ended(ctx context.Context, addr string, err error) time.Duration 
 	if !errors.Is(err, errHeld) && !errors.Is(err, errPaused) && !onPurpose(err) {
 		l.Gate.LinkEnded(l.attempt, err)
 	}
+	l.huge.linkEnded(l.Store.Written(), err)
 	delay := l.redial.after(l.attempt, err)
 	l.update(func(state *State) { state.Name, state.Via, state.Err = status.LinkDown, "", err })
 
