@@ -24,7 +24,7 @@ demo: build
 # REDIS_SERVER picks another server, and REDIS_REPLICA_SERVER another for replicas.
 # The race detector needs a C compiler.
 test:
-	@scripts/need redis-server chromium promtool haproxy cc
+	@scripts/need redis-server chromium promtool haproxy cc redis-py redis-rb
 	go test -race -count=1 -timeout 30m $(TEST_FLAGS) ./...
 
 lint: $(GOLANGCI)
@@ -37,7 +37,7 @@ $(GOLANGCI):
 
 # BENCH_FLAGS='-svg docs/bench.svg' replaces the manual's chart.
 bench: build
-	@scripts/need redis-server
+	@scripts/need redis-server haproxy
 	go run ./tools/bench -svg bin/bench.svg $(BENCH_FLAGS)
 
 chaos:

@@ -36,6 +36,13 @@ type Config struct {
 	ClientListener net.Listener
 	// GuardTunnels passes applications only to an origin that asks them for a password.
 	GuardTunnels bool
+	// SentinelListener and ReadListener, if set, give applications the replicas that are current.
+	SentinelListener, ReadListener net.Listener
+	// SentinelName is the master's name there. By default it is a parent psyncd's, or mymaster.
+	SentinelName string
+	// ReadFallback passes the ReadListener's clients to the origin while no replica takes them.
+	// GuardReads passes them only to a server that asks them for a password.
+	ReadFallback, GuardReads bool
 	// MaxClients bounds the connections on each listener.
 	MaxClients int
 
@@ -106,7 +113,7 @@ type Access struct {
 	UpstreamTLS *tls.Config
 	// TunnelTLS is UpstreamTLS without psyncd's own client certificate, for applications.
 	TunnelTLS *tls.Config
-	// ListenerTLS, if set, covers both listeners.
+	// ListenerTLS, if set, covers every listener.
 	ListenerTLS *tls.Config
 
 	Users *auth.Users

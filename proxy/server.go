@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/psyncd/psyncd/internal/auth"
 	"github.com/psyncd/psyncd/proxy/internal/downlink"
+	"github.com/psyncd/psyncd/proxy/internal/fleet"
 	"github.com/psyncd/psyncd/proxy/internal/gateway"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/policy"
@@ -34,6 +36,7 @@ type Server struct {
 	pacer    *downlink.Pacer
 	yielder  *wire.Yielder
 	relay    *relay
+	fleet    *fleet.Fleet
 	sessions *session.Server
 	gateway  *gateway.Gateway
 }
@@ -57,17 +60,20 @@ func New(cfg Config) (_ *Server, err error) {
 		return nil, err
 	}
 	r := s.relay
+	s.fleet = s.newFleet(r)
 	s.sessions = session.New(session.Config{
 		Users:       func() *auth.Users { return s.access.Load().Users },
 		TLS:         func() *tls.Config { return s.access.Load().ListenerTLS },
 		IsUpstreams: func(user, password string) bool { return s.access.Load().opensUpstream(user, password) },
 		Timeout:     cfg.ReplTimeout, Port: cfg.AnnouncePort, MaxClients: cfg.MaxClients,
 	}, session.Needs{
+		Fleet:    s.fleet,
 		Reporter: reporter{s}, Link: r.link, Target: r.target, Snapshots: r.refresher, Downlink: r.downlink, Dialer: r.link.Dialer, Journal: s.journal,
 	})
 	s.gateway = gateway.New(gateway.Config{
 		TunnelTLS: func() *tls.Config { return s.access.Load().TunnelTLS }, GuardTunnels: cfg.GuardTunnels,
-	}, gateway.Needs{Sessions: s.sessions, Target: r.target, Journal: s.journal})
+		GuardReads: cfg.GuardReads, ReadFallback: cfg.ReadFallback,
+	}, gateway.Needs{Sessions: s.sessions, Fleet: s.fleet, Target: r.target, Journal: s.journal})
 	return s, nil
 }
 
@@ -76,12 +82,21 @@ func New(cfg Config) (_ *Server, err error) {
 func (s *Server) Run(ctx context.Context) error {
 	var jobs sync.WaitGroup
 	s.relay.start(ctx, &jobs)
-	room := s.connectionRoom()
+	jobs.Go(func() { s.fleet.Run(ctx) })
+	room, readers, sentinels := s.connectionRoom()
 	jobs.Go(func() { s.sessions.Accept(ctx, s.cfg.Listener, room.Listener, room.Refusals, s.sessions.Serve) })
 	if s.cfg.ClientListener != nil {
 		jobs.Go(func() {
 			s.sessions.Accept(ctx, s.cfg.ClientListener, room.ClientListener, room.Refusals, s.gateway.ServeClient)
 		})
+	}
+	if s.cfg.SentinelListener != nil {
+		jobs.Go(func() {
+			s.sessions.Accept(ctx, s.cfg.SentinelListener, sentinels, room.Refusals, s.sessions.ServeSentinel)
+		})
+	}
+	if s.cfg.ReadListener != nil {
+		jobs.Go(func() { s.sessions.Accept(ctx, s.cfg.ReadListener, readers, room.Refusals, s.gateway.ServeReader) })
 	}
 	if err := s.awaitJobs(ctx, &jobs); err != nil {
 		return err
@@ -121,14 +136,16 @@ func (s *Server) awaitJobs(ctx context.Context, jobs *sync.WaitGroup) error {
 // Reload replaces the secrets and certificates for all that connects from now on.
 func (s *Server) Reload(access Access) { s.access.Store(&access) }
 
-func (s *Server) connectionRoom() policy.Room {
+func (s *Server) connectionRoom() (room policy.Room, readers, sentinels int) {
 	limit := syscall.Rlimit{Cur: math.MaxInt32}
 	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // without it, --max-clients stands
 	files, clients := int(min(limit.Cur, math.MaxInt32)), s.cfg.ClientListener != nil
-	room := policy.Connections(s.cfg.MaxClients, files, clients)
-	if room.Listener < s.cfg.MaxClients || (clients && room.ClientListener < s.cfg.MaxClients) {
+	readers, sentinels, rest := policy.ReadRoom(s.cfg.MaxClients, files, s.cfg.ReadListener != nil, s.cfg.SentinelListener != nil)
+	room = policy.Connections(s.cfg.MaxClients, rest, clients)
+	if slices.ContainsFunc([]int{room.Listener, room.ClientListener, readers, sentinels}, func(n int) bool { return n > 0 && n < s.cfg.MaxClients }) {
 		s.cfg.Log.Warn().Int("open_files", files).Int("listen", room.Listener).Int("client_listen", room.ClientListener).
+			Int("read_listen", readers).Int("sentinel_listen", sentinels).
 			Msg("the limit on open files allows fewer connections than --max-clients")
 	}
-	return room
+	return room, readers, sentinels
 }

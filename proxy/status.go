@@ -12,6 +12,7 @@ import (
 // Status describes the Server now.
 func (s *Server) Status() status.Status {
 	st := reporter{s}.QuickStatus()
+	st.Reads = s.readsStatus()
 	st.Backlog.Oldest = s.relay.store.Arrival(replstream.Offset(st.Backlog.Start))
 	// Replicas mostly share a few offsets, and each look-up reads the index.
 	ages := map[int64]float64{0: 0}

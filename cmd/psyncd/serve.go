@@ -60,6 +60,8 @@ func serve(ctx context.Context, w *wiring, hangups <-chan os.Signal, log zerolog
 	cfg.Log = log
 	cfg.Listener = ports.open("listen", w.Listen)
 	cfg.ClientListener = ports.open("client-listen", w.ClientListen)
+	cfg.SentinelListener = ports.open("sentinel-listen", w.SentinelListen)
+	cfg.ReadListener = ports.open("read-listen", w.ReadListen)
 	http := ports.open("http", w.HTTP)
 	if ports.err != nil {
 		return ports.err
@@ -75,6 +77,12 @@ func serve(ctx context.Context, w *wiring, hangups <-chan os.Signal, log zerolog
 	line := announce.Info().Stringer("listen", cfg.Listener.Addr())
 	if cfg.ClientListener != nil {
 		line.Stringer("client_listen", cfg.ClientListener.Addr())
+	}
+	if cfg.SentinelListener != nil {
+		line.Stringer("sentinel_listen", cfg.SentinelListener.Addr())
+	}
+	if cfg.ReadListener != nil {
+		line.Stringer("read_listen", cfg.ReadListener.Addr())
 	}
 	if http != nil {
 		line.Stringer("http", http.Addr())

@@ -30,7 +30,9 @@ func writeStatus(out *bytes.Buffer, s status.Status) {
 	t.upstream()
 	t.staleness()
 	t.store()
+	t.readsSummary()
 	t.replicas()
+	t.offers()
 	t.decisions()
 	_ = t.table.Flush() // a bytes.Buffer does not fail
 }

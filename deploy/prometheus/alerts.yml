@@ -123,3 +123,21 @@ groups:
         annotations:
           summary: The disk budget of psyncd {{ $labels.instance }} keeps less than --restore-window restorable.
           action: Raise --max-disk, and the volume if need be, or shorten --restore-window. psyncd_restore_window_seconds says how far back an export reaches.
+
+      - alert: PsyncdReplicasGone
+        expr: psyncd_replicas_all_gone == 1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: Every replica of psyncd {{ $labels.instance }} has gone.
+          action: Run psyncd status to see which left and when, and read their logs. If they were moved on purpose, restart or stop this psyncd.
+
+      - alert: PsyncdNoReplicaOffered
+        expr: psyncd_replicas_offered == 0 and psyncd_reads_served == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: psyncd {{ $labels.instance }} has no current replica to offer to applications.
+          action: Reads fail or go to the origin. Run psyncd status, which says why each replica is not offered.

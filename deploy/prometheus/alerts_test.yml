@@ -305,3 +305,35 @@ tests:
             exp_annotations:
               summary: The disk budget of psyncd a keeps less than --restore-window restorable.
               action: Raise --max-disk, and the volume if need be, or shorten --restore-window. psyncd_restore_window_seconds says how far back an export reaches.
+
+  - name: PsyncdReplicasGone
+    interval: 1m
+    input_series:
+      - series: psyncd_replicas_all_gone{job="psyncd",instance="a"}
+        values: 0 1x10
+    alert_rule_test:
+      - {eval_time: 2m, alertname: PsyncdReplicasGone, exp_alerts: []}
+      - eval_time: 4m
+        alertname: PsyncdReplicasGone
+        exp_alerts:
+          - exp_labels: {job: psyncd, instance: a, severity: warning}
+            exp_annotations:
+              summary: Every replica of psyncd a has gone.
+              action: Run psyncd status to see which left and when, and read their logs. If they were moved on purpose, restart or stop this psyncd.
+
+  - name: PsyncdNoReplicaOffered
+    interval: 1m
+    input_series:
+      - series: psyncd_replicas_offered{job="psyncd",instance="a"}
+        values: 2 0x10
+      - series: psyncd_reads_served{job="psyncd",instance="a"}
+        values: 1 1x5 0x4
+    alert_rule_test:
+      - {eval_time: 9m, alertname: PsyncdNoReplicaOffered, exp_alerts: []}
+      - eval_time: 4m
+        alertname: PsyncdNoReplicaOffered
+        exp_alerts:
+          - exp_labels: {job: psyncd, instance: a, severity: critical}
+            exp_annotations:
+              summary: psyncd a has no current replica to offer to applications.
+              action: Reads fail or go to the origin. Run psyncd status, which says why each replica is not offered.

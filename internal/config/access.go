@@ -201,7 +201,7 @@ func (c *Config) checkExposure(a Access) error {
 			"in --upstream-password, set --tls-client-ca, or pass --allow-unauthenticated if that is meant",
 			c.resolved.ClientListen.where, c.ClientListen)
 	}
-	return nil
+	return c.checkReadExposure(a)
 }
 
 // OriginGuardsClients reports whether only the origin's password keeps strangers from the client listener.

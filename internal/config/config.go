@@ -33,6 +33,8 @@ type Config struct {
 	HTTPConfig                 string
 	Pprof                      bool
 
+	Reads
+
 	Dir           string
 	MaxDisk       int64
 	Fsync         string // everysec, always or no
@@ -161,6 +163,7 @@ func load(flags Flags, environ []string) (*Config, error) {
 
 	c.Listen = p.listener(f.Listen)
 	c.ClientListen = p.listenerOrOff(f.ClientListen)
+	c.Reads = p.reads(f, c.Upstream)
 	c.HTTP = p.listenerOrOff(f.HTTP)
 	c.AllowUnauthenticated = p.boolean(f.AllowUnauthenticated)
 	c.MaxClients = p.integer(f.MaxClients, 1, maxConnections)
@@ -259,8 +262,8 @@ func (p *parser) checkAddresses(c *Config) {
 	if c.Upstream.Discovery == Direct {
 		taken[c.Upstream.String()] = f.Upstream.name
 	}
-	settings := []Text{f.Listen, f.ClientListen, f.HTTP}
-	for i, addr := range []*net.TCPAddr{c.Listen, c.ClientListen, c.HTTP} {
+	settings := []Text{f.Listen, f.ClientListen, f.SentinelListen, f.ReadListen, f.HTTP}
+	for i, addr := range []*net.TCPAddr{c.Listen, c.ClientListen, c.SentinelListen, c.ReadListen, c.HTTP} {
 		if addr == nil || addr.Port == 0 {
 			continue
 		}

@@ -34,6 +34,10 @@ type Flags struct {
 	OnEmptyOrigin            Text   `name:"on-empty-origin" group:"Upstream" placeholder:"ACTION" fallback:"follow" help:"When the origin comes back empty: follow or hold."`
 	Listen                   Text   `name:"listen" group:"Listeners" placeholder:"ADDRESS" fallback:"127.0.0.1:6380" help:"For replicas, redis-cli and Sentinel."`
 	ClientListen             Text   `name:"client-listen" group:"Listeners" placeholder:"ADDRESS" fallback:"off" help:"Passes applications to the origin, and serves replicas too."`
+	SentinelListen           Text   `name:"sentinel-listen" group:"Listeners" placeholder:"ADDRESS" fallback:"off" help:"Names the master and the current replicas to applications, as Sentinel does."`
+	SentinelName             Text   `name:"sentinel-name" group:"Listeners" placeholder:"NAME" help:"The master's name there; by default the upstream's, or mymaster."`
+	ReadListen               Text   `name:"read-listen" group:"Listeners" placeholder:"ADDRESS" fallback:"off" help:"Passes applications to a current replica."`
+	ReadFallback             Text   `name:"read-fallback" group:"Listeners" placeholder:"WHERE" fallback:"none" help:"Where they go while there is no such replica: none or origin."`
 	MaxClients               Text   `name:"max-clients" group:"Listeners" placeholder:"N" fallback:"10000" help:"Connections on each Redis listener."`
 	HTTP                     Text   `name:"http" group:"Listeners" placeholder:"ADDRESS" fallback:"127.0.0.1:9380" help:"Metrics, health and the status page; or off."`
 	HTTPConfig               Text   `name:"http-config" group:"Listeners" placeholder:"FILE" help:"TLS and basic auth for HTTP, as a Prometheus web configuration."`
@@ -60,7 +64,7 @@ type Flags struct {
 	TrustReplicas        List   `name:"trust-replicas" group:"Users" placeholder:"USER|NETWORK" help:"Also trust replicas that log in as this user, or believe their announced address in this network; repeatable."`
 	AllowUnauthenticated Switch `name:"allow-unauthenticated" group:"Users" help:"Allow a Redis listener without authentication off loopback."`
 
-	TLSCert               Text   `name:"tls-cert" group:"TLS" placeholder:"FILE" help:"Certificate of both Redis listeners; turns TLS on."`
+	TLSCert               Text   `name:"tls-cert" group:"TLS" placeholder:"FILE" help:"Certificate of the Redis listeners; turns TLS on."`
 	TLSKey                Text   `name:"tls-key" group:"TLS" placeholder:"FILE" help:"Its key."`
 	TLSClientCA           Text   `name:"tls-client-ca" group:"TLS" placeholder:"FILE" help:"Require client certificates from this CA."`
 	UpstreamTLSCA         Text   `name:"upstream-tls-ca" group:"TLS" placeholder:"FILE" help:"CA of the upstream, in place of the system's."`
@@ -68,7 +72,7 @@ type Flags struct {
 	UpstreamTLSKey        Text   `name:"upstream-tls-key" group:"TLS" placeholder:"FILE" help:"Its key."`
 	UpstreamTLSServerName Text   `name:"upstream-tls-server-name" group:"TLS" placeholder:"NAME" help:"Name to send and verify, if not the host's."`
 	UpstreamTLSInsecure   Switch `name:"upstream-tls-insecure" group:"TLS" help:"Do not verify the upstream's certificate."`
-	TunnelTLSCert         Text   `name:"tunnel-tls-cert" group:"TLS" placeholder:"FILE" help:"Client certificate that applications' tunnels show the origin."`
+	TunnelTLSCert         Text   `name:"tunnel-tls-cert" group:"TLS" placeholder:"FILE" help:"Client certificate that applications' tunnels show the origin and the replicas."`
 	TunnelTLSKey          Text   `name:"tunnel-tls-key" group:"TLS" placeholder:"FILE" help:"Its key."`
 
 	LogLevel  Text `name:"log-level" group:"Logs" placeholder:"LEVEL" fallback:"info" help:"debug, info, warn or error."`

@@ -10,7 +10,7 @@ import (
 )
 
 // families is the whole catalogue. A name that ends in _total is a counter.
-var families = slices.Concat(processFamilies, upstreamFamilies, storeFamilies, replicaFamilies)
+var families = slices.Concat(processFamilies, upstreamFamilies, storeFamilies, replicaFamilies, readFamilies)
 
 var processFamilies = []family{
 	newFamily("build_info", "Always 1; the labels name the build.", []string{"version", "goversion"},
@@ -19,7 +19,7 @@ var processFamilies = []family{
 		func(v *view) int { return truth(v.Ready) }),
 	single("staleness_seconds", "Time since the origin was last known to hold nothing that psyncd lacks; 1e9 if unknown.",
 		func(v *view) float64 { return v.Staleness }),
-	single("connections", "Open connections on both Redis listeners.",
+	single("connections", "Open connections on all Redis listeners.",
 		func(v *view) int { return v.Connections }),
 	single("tunnels", "Application connections being passed through to the origin.",
 		func(v *view) int { return v.Tunnels }),

@@ -29,12 +29,13 @@ type Status struct {
 	Disk     Disk      `json:"disk"`
 	Replicas []Replica `json:"replicas"`
 	Peers    []Peer    `json:"peers"`
+	Reads    Reads     `json:"reads"`
 	// Incoming lists snapshots being received. Outgoing ones are on their Replica.
 	Incoming  []Transfer `json:"incoming"`
 	Decisions []Decision `json:"decisions"` // the latest, oldest first
 	Counters  Counters   `json:"counters"`
 
-	Connections int `json:"connections"` // open on both listeners
+	Connections int `json:"connections"` // open on all Redis listeners
 	Tunnels     int `json:"tunnels"`
 }
 

@@ -186,6 +186,7 @@ var scenarios = []scenario{
 			{"GETs through the client listener, in pipelines of 16", pipelinedGets, target{}, "direct", psyncdSide},
 		},
 	},
+	readsScenario(),
 }
 
 // selectScenarios reads a list of names, groups, and families such as "delay".

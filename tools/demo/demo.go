@@ -27,6 +27,7 @@ type demo struct {
 	origin   *rig.Redis
 	relay    *rig.Psyncd
 	replicas []*rig.Redis
+	readAddr string
 	cable    *rig.Link // between psyncd and the last replica
 }
 
@@ -41,11 +42,12 @@ func (d *demo) start() {
 	d.step("Start an origin, psyncd and three replicas")
 	d.origin = rig.StartRedis(d.t, "repl-backlog-size "+strconv.Itoa(originBacklog))
 	d.say("origin     %s  %s with a backlog of %s", d.origin.Addr, d.origin.Version, mib(originBacklog))
+	d.readAddr = rig.Addr(d.t)
 	d.relay = rig.StartPsyncdWith(d.t, rig.PsyncdOptions{
-		Upstream: d.origin.Addr, ClientListen: true, Flags: []string{"--snapshot-from", "replicas,origin"},
+		Upstream: d.origin.Addr, ClientListen: true, Flags: []string{"--snapshot-from", "replicas,origin", "--read-listen", d.readAddr},
 	})
 	d.relay.WaitLinkUp()
-	d.say("psyncd     %s  applications: %s, status: %s", d.relay.Addr, d.relay.ClientAddr, d.relay.URL)
+	d.say("psyncd     %s  applications: %s, reads: %s, status: %s", d.relay.Addr, d.relay.ClientAddr, d.readAddr, d.relay.URL)
 	d.cable = rig.NewLink(d.t, d.relay.Addr)
 	for i, master := range []string{d.relay.Addr, d.relay.Addr, d.cable.Addr} {
 		replica := rig.StartReplica(d.t, master)
@@ -125,7 +127,7 @@ func (d *demo) linger(ctx context.Context) {
 	cli := func(addr string) string { return "redis-cli " + strings.Join(rig.CLIArgs(addr), " ") }
 	d.step("Look around; Ctrl-C ends it")
 	d.say("%s SET greeting hello", cli(d.relay.ClientAddr))
-	d.say("%s GET greeting", cli(d.replicas[0].Addr))
+	d.say("%s GET greeting", cli(d.readAddr))
 	d.say("%s INFO replication", cli(d.relay.Addr))
 	d.say("status page: %s/", d.relay.URL)
 	d.say("metrics:     %s/metrics", d.relay.URL)

@@ -31,6 +31,7 @@ func run(ctx context.Context, out io.Writer, keep bool) bool {
 		d.write()
 		d.cutOff()
 		d.resume()
+		d.moveReads()
 		d.compare()
 		if keep {
 			d.linger(ctx)

@@ -184,7 +184,7 @@ func (l *Link) forward(p *pair) {
 	l.pump(p, server, func(data []byte) (int, error) { return l.sendDown(p, data) })
 }
 
-var asksForInfo = regexp.MustCompile("\r\n(INFO\r\n.*\r\n(replication|persistence)|psyncd-info\r\n.*\r\n1)\r\n$")
+var asksForInfo = regexp.MustCompile("\r\n(INFO\r\n.*\r\n(replication|persistence)|psyncd-info\r\n.*\r\n1)\r\n$|\r\npsyncd-fleet\r\n")
 
 // classify looks at the first bytes that go up, and at a greeting that names no
 // port, as that of psyncd's checks does.

@@ -1,6 +1,7 @@
 import { byId, show } from "./dom.js";
 import { duration, since } from "./format.js";
 import { showBacklog, showCharts, showFlow, showProblems } from "./overview.js";
+import { showReads } from "./reads.js";
 import { replicaRows, verdict } from "./report.js";
 import { showDecisions, showReplicas, showTransfers } from "./tables.js";
 
@@ -46,6 +47,7 @@ function render() {
   showCharts(report);
   showTransfers(report, rows);
   showReplicas(report, rows, filter.value);
+  showReads(report);
   showDecisions(report);
 }
 

@@ -9,6 +9,8 @@ import { visible } from "./format.js";
  * @typedef {{time: string, side: string, peer: string, kind: string, reason: string, detail: string}} Decision
  * @typedef {{unix_ms: number, in_bytes_per_second: number, out_bytes_per_second: number, lag_bytes: number,
  *   lag_seconds: number, staleness_seconds: number}} Sample
+ * @typedef {{addr: string, via?: string, offered: boolean, reason?: string, since: string, behind_seconds: number,
+ *   connections: number}} Offer
  * @typedef {{kind: string, count: number}} SyncCount
  * @typedef {"good" | "busy" | "warn" | "bad"} Tone
  *
@@ -28,6 +30,8 @@ import { visible } from "./format.js";
  * @property {{offset: number, size_bytes: number, taken: string, source: string} | null} snapshot
  * @property {{used_bytes: number, budget_bytes: number, failure?: string, restore_window_cut: boolean}} disk
  * @property {Replica[] | null} replicas
+ * @property {{sentinel_listen?: string, read_listen?: string, sentinel_name?: string, offered: number, replicas: Offer[] | null,
+ *   left: {time: string, addr: string, reason: string}[] | null, deserted_since?: string, fallback_connections: number}} reads
  * @property {Transfer[] | null} incoming
  * @property {Decision[] | null} decisions
  * @property {{origin_forks: number, damaged_files: number, downstream_syncs: SyncCount[] | null}} counters
@@ -96,6 +100,9 @@ export function verdict(report, rows) {
   if (path === "held") return ["held upstream", "warn"];
   if (path !== "live") return ["origin out of reach", "bad"];
   if (isStale(report)) return ["stale", "bad"];
+  const { reads } = report;
+  if ((reads.sentinel_listen || reads.read_listen) && !reads.offered) return ["no replica offered", "bad"];
+  if (reads.deserted_since) return ["all replicas gone", "warn"];
   if (behind) return [`${behind} behind`, "warn"];
   return report.disk.restore_window_cut ? ["restore window cut", "warn"] : ["healthy", "good"];
 }

@@ -1,5 +1,5 @@
-// Package gateway serves applications: it tunnels them to the origin, and hands
-// a replica that comes the same way over to its session.
+// Package gateway serves applications: it tunnels them to the origin or to a current
+// replica, and hands a replica that comes the same way over to its session.
 package gateway
 
 import (
@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/psyncd/psyncd/internal/auth"
+	"github.com/psyncd/psyncd/proxy/internal/fleet"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/session"
 )
@@ -21,6 +22,8 @@ type Config struct {
 	TunnelTLS func() *tls.Config
 	// GuardTunnels passes applications only to an origin that asks them for a password.
 	GuardTunnels bool
+	// GuardReads is the same for the read listener. ReadFallback sends its clients to the origin when no replica takes them.
+	GuardReads, ReadFallback bool
 }
 
 // Needs is what a Gateway works with.
@@ -32,6 +35,7 @@ type Needs struct {
 		// ForTunnel returns the master's address, and a context that ends when that changes.
 		ForTunnel() (string, context.Context)
 	}
+	Fleet   interface{ View() *fleet.View }
 	Journal *journal.Journal
 }
 
@@ -47,6 +51,10 @@ type Gateway struct {
 	// lockedAt is when the origin last turned a stranger away. It keeps its monotonic
 	// reading, so that a clock that steps back cannot hold the guard open.
 	lockedAt atomic.Pointer[time.Time]
+
+	balancer balancer
+	// fallbacks are the readers at the origin now, and refusals the times that a replica was skipped.
+	fallbacks, refusals atomic.Int64
 }
 
 // New returns a Gateway.

@@ -12,6 +12,7 @@ import (
 	"github.com/psyncd/psyncd/internal/auth"
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/proxy/internal/downlink"
+	"github.com/psyncd/psyncd/proxy/internal/fleet"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -75,9 +76,14 @@ func lookup(name string) (cmd command, known bool) {
 func (c *Session) dispatch(request []string) {
 	name, args := strings.ToLower(request[0]), request[1:]
 	cmd, known := lookup(name)
+	if c.isSentinel() {
+		cmd, known = lookupSentinel(name)
+	}
 	switch may := c.may(); {
 	case may == 0 && !cmd.open:
 		c.Fail("NOAUTH Authentication required.")
+	case !known && c.isSentinel():
+		c.Fail("ERR unknown command '%.40s': this is psyncd's Sentinel port, which only names the master and the current replicas", name)
 	case !known:
 		c.wrongPort(name)
 	case may&cmd.needs != cmd.needs:
@@ -107,7 +113,7 @@ func (c *Session) quit([]string) {
 
 func (c *Session) ping(args []string) {
 	switch {
-	case c.unsubscribe != nil && !c.resp3:
+	case (c.unsubscribe != nil || c.events.count() > 0) && !c.resp3:
 		c.out = replstream.AppendRequest(c.out, "pong", strings.Join(args, ""))
 	case len(args) == 1:
 		c.out = redcon.AppendBulkString(c.out, args[0])
@@ -119,6 +125,10 @@ func (c *Session) ping(args []string) {
 func (c *Session) replconf(args []string) {
 	if len(args) > 0 && (strings.EqualFold(args[0], "ack") || strings.EqualFold(args[0], "getack")) {
 		return // Redis does not answer these either
+	}
+	if len(args) == 2 && args[0] == fleet.Option {
+		c.exchangeReports(args[1])
+		return
 	}
 	// A psyncd that only asks how current we are keeps its connection for that.
 	if !c.replicating && (len(args) != 2 || args[0] != replstream.InfoOption) {

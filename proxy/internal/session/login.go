@@ -97,9 +97,13 @@ func (c *Session) hello(args []string) {
 }
 
 func (c *Session) greet() {
-	header, proto := "*14\r\n", int64(2)
+	fields := 7
+	if c.isSentinel() {
+		fields-- // a Sentinel names no role
+	}
+	header, proto := fmt.Sprintf("*%d\r\n", 2*fields), int64(2)
 	if c.resp3 {
-		header, proto = "%7\r\n", 3
+		header, proto = fmt.Sprintf("%%%d\r\n", fields), 3
 	}
 	c.out = append(c.out, header...)
 	text := func(words ...string) {
@@ -111,6 +115,10 @@ func (c *Session) greet() {
 	c.out = redcon.AppendInt(c.out, proto)
 	text("id")
 	c.out = redcon.AppendUint(c.out, c.id)
-	text("mode", "standalone", "role", "replica", "modules")
+	if c.isSentinel() {
+		text("mode", "sentinel", "modules")
+	} else {
+		text("mode", "standalone", "role", "replica", "modules")
+	}
 	c.out = redcon.AppendArray(c.out, 0)
 }

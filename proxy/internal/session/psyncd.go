@@ -33,6 +33,10 @@ var subcommands = []subcommand{
 			c.okOr("resumed, but that may not survive a restart: ", c.s.Link.Resume())
 		}},
 	{"check", "CHECK HOST PORT: try that server with the upstream's credentials, without a sync.", []int{2}, auth.Admin, (*Session).check},
+	{"drain", "DRAIN HOST:PORT: stop offering that replica to applications until UNDRAIN, also over a restart.", []int{1}, auth.Admin,
+		func(c *Session, args []string) { c.okOr("", c.s.Fleet.Drain(c.ctx, args[0])) }},
+	{"undrain", "UNDRAIN HOST:PORT: offer it again.", []int{1}, auth.Admin,
+		func(c *Session, args []string) { c.okOr("", c.s.Fleet.Undrain(c.ctx, args[0])) }},
 	{"staleness", "STALENESS [REPLID OFFSET]: how many milliseconds psyncd, or that position, may be behind the origin.", []int{0, 2}, auth.Sync | auth.Monitor,
 		(*Session).staleness},
 }

@@ -41,8 +41,10 @@ type Needs struct {
 	Snapshots interface{ Request() error }
 	Downlink  interface {
 		Serve(context.Context, downlink.Request)
+		Trusts(user string, privileged bool) bool
 	}
 	Dialer  *remote.Dialer
+	Fleet   Fleet
 	Journal *journal.Journal
 }
 
@@ -72,6 +74,8 @@ type Server struct {
 	throttle    auth.Throttle
 	connections atomic.Int64
 	lastConnID  atomic.Uint64
+
+	sentinelThrottle auth.Throttle
 }
 
 // New returns a Server, which serves nobody until Accept.

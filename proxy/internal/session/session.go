@@ -53,7 +53,9 @@ type Session struct {
 
 	multi       *transaction
 	unsubscribe func()
-	over        bool
+	// events is set on the Sentinel listener, and only there.
+	events *subscriptions
+	over   bool
 }
 
 // Serve answers commands until the connection ends.
