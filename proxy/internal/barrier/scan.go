@@ -67,14 +67,16 @@ func (x *Index) scan(ctx context.Context, from replstream.Position, to Offset) (
 	}
 	defer r.Close()
 	scanner, buf := replstream.NewScanner(0), make([]byte, min(to-from.Offset, scanChunk))
-	for whole, n := 0, 0; r.Offset() < to; {
+	for r.Offset() < to {
 		if err := context.Cause(ctx); err != nil {
 			return nil, err
 		}
-		if n, err = r.Read(buf[:min(Offset(len(buf)), to-r.Offset())]); err != nil {
+		n, err := r.Read(buf[:min(Offset(len(buf)), to-r.Offset())])
+		if err != nil {
 			return nil, err
 		}
-		if whole, err = scanner.Scan(buf[:n]); err != nil {
+		whole, err := scanner.Scan(buf[:n])
+		if err != nil {
 			return nil, err
 		}
 		if r.Offset() == to && whole != n {
