@@ -43,7 +43,7 @@ snapshot-from: [replicas, origin]
 #requirepass-file: /etc/psyncd/password
 #users-file: /etc/psyncd/users
 
-# TLS on both Redis listeners.
+# TLS on all Redis listeners.
 #tls-cert: /etc/psyncd/cert.pem
 #tls-key: /etc/psyncd/key.pem
 

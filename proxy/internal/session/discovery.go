@@ -2,7 +2,7 @@ package session
 
 import (
 	"context"
-	"crypto/sha1" //nolint:gosec // only to give an address a stable id of Redis's length
+	"crypto/sha1"
 	"fmt"
 	"net"
 	"strconv"
@@ -154,7 +154,7 @@ func (c *Session) masterFor(view *fleet.View) (host, port string) {
 }
 
 // idOf stands in for a server's run id, which some clients use as a key.
-func idOf(addr string) string { return fmt.Sprintf("%x", sha1.Sum([]byte(addr))) } //nolint:gosec // as above
+func idOf(addr string) string { return fmt.Sprintf("%x", sha1.Sum([]byte(addr))) }
 
 // describe replies with the fields that every server has, in Sentinel's order, and then more. Some clients go by position.
 func (c *Session) describe(name, addr, runID, flags string, more ...string) {
