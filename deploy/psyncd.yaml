@@ -24,7 +24,8 @@ http: 127.0.0.1:9380
 dir: /var/lib/psyncd
 
 # What the snapshot leaves of this is backlog: the more, the longer a replica can be
-# away. By default 4 times the snapshot, at least 2gb, within the volume.
+# away. By default 4 times the largest snapshot so far, at least 2gb, with an
+# incoming one on top, within the volume.
 #max-disk: 20gb
 
 # Keep every point of this period restorable with "psyncd export", within max-disk.

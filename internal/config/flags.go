@@ -44,7 +44,7 @@ type Flags struct {
 	Pprof                    Switch `name:"pprof" group:"Listeners" help:"Serve /debug/pprof."`
 
 	Dir           Text `name:"dir" group:"Store" placeholder:"DIR" fallback:"./psyncd-data" help:"Folder of the store."`
-	MaxDisk       Text `name:"max-disk" group:"Store" placeholder:"SIZE" fallback:"auto" help:"Disk budget; auto is 4 times the snapshot, at least 2gb, within the volume."`
+	MaxDisk       Text `name:"max-disk" group:"Store" placeholder:"SIZE" fallback:"auto" help:"Disk budget; auto is 4 times the largest snapshot so far, at least 2gb, plus an incoming one, within the volume."`
 	Fsync         Text `name:"fsync" group:"Store" placeholder:"WHEN" fallback:"everysec" help:"everysec, always or no."`
 	RestoreWindow Text `name:"restore-window" group:"Store" placeholder:"DURATION" fallback:"off" help:"Keep every point of this period restorable, within the budget."`
 
