@@ -45,6 +45,9 @@ func (d Demand) fresh() bool { return d.Motive >= Backup }
 // optional says that nobody is turned away without it, so it must cost the store nothing.
 func (d Demand) optional() bool { return d.Motive < NoSnapshot }
 
+// unawaited says that nobody waits for it. A peer does, and would turn to the origin without it.
+func (d Demand) unawaited() bool { return d.Motive == AheadOfNeed && !d.ForPeer }
+
 // Order is a Demand as it is put to one source.
 type Order struct {
 	Demand
@@ -54,6 +57,8 @@ type Order struct {
 	Stalled func()
 	// confirm, if set, has the last word on a snapshot that has arrived.
 	confirm func(*backlog.Snapshot) error
+	// fromPeer says that the source is the other psyncd of the pair.
+	fromPeer bool
 	// mayRefresh lets a psyncd take a snapshot for us, from any source but the origin.
 	mayRefresh bool
 }

@@ -116,7 +116,8 @@ func (f *Fetcher) vet(ctx context.Context, u *remote.Conn, v replstream.Vitals, 
 
 func (f *Fetcher) compareKeys(ctx context.Context, u *remote.Conn, h *health) (origin replstream.Vitals, err error) {
 	link := f.Link.State()
-	if !link.Up() || link.Legacy {
+	// While the stream comes from a peer, the origin is out of reach.
+	if !link.Up() || link.Legacy || link.Via != "" {
 		return origin, h.miscount
 	}
 	up, err := f.Dialer.Upstream(ctx, link.Addr, remote.DialTimeout, new(wire.Traffic))

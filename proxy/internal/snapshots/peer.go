@@ -23,7 +23,7 @@ func (f *Fetcher) Peer(addr string, last func(addr string) replstream.Info) Sour
 			return info.ID != "" && !d.ForPeer && (d.Motive != AheadOfNeed || (info.HasSnapshot && info.Snapshot >= d.AtLeast))
 		},
 		Fetch: func(ctx context.Context, d Order) error {
-			d.mayRefresh = d.Motive != AheadOfNeed
+			d.fromPeer, d.mayRefresh = true, d.Motive != AheadOfNeed
 			return f.fromReplica(ctx, addr, d)
 		},
 	}

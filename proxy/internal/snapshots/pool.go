@@ -77,7 +77,7 @@ func (f *Fetcher) Replicas() Source {
 
 // offers keeps a refresh ahead of need from a pool that rests or has nobody to try.
 func (p *pool) offers(d Demand) bool {
-	if d.Motive != AheadOfNeed {
+	if !d.unawaited() {
 		return true
 	}
 	now, state := time.Now(), p.Store.State()
@@ -137,7 +137,7 @@ func (p *pool) fetchAny(ctx context.Context, d Order) error {
 			return err
 		}
 		// Nobody waits for a refresh ahead of need, and it must not hold up one that somebody does.
-		if !hope || d.Motive == AheadOfNeed || time.Now().After(s.deadline) || p.Store.State().ID != d.ID || !wait.Pause(ctx, lookEvery, nil) {
+		if !hope || d.unawaited() || time.Now().After(s.deadline) || p.Store.State().ID != d.ID || !wait.Pause(ctx, lookEvery, nil) {
 			return s.failure()
 		}
 	}
@@ -150,7 +150,7 @@ func (p *pool) round(ctx context.Context, s *search) (done, hope bool, err error
 	for i, m := range list {
 		rec, began := p.records[m.Addr], time.Now()
 		switch {
-		case !s.open(m) || began.After(s.deadline) || (s.Motive == AheadOfNeed && rec.failed.Left(began) > 0):
+		case !s.open(m) || began.After(s.deadline) || (s.unawaited() && rec.failed.Left(began) > 0):
 			continue
 		case m.Applied < 0:
 			s.verdicts[m.Addr], hope = fmt.Errorf("%w: it is still syncing", errNotYet), true
@@ -172,7 +172,7 @@ func (p *pool) round(ctx context.Context, s *search) (done, hope bool, err error
 		case ctx.Err() != nil, errors.Is(err, backlog.ErrNoRoomBeside), errors.As(err, new(*backlog.BudgetError)):
 			return true, false, fmt.Errorf("%s: %w", m.Addr, err) // the next would fare no better
 		case errors.Is(err, errNotYet):
-			if hope = true; s.Motive == AheadOfNeed {
+			if hope = true; s.unawaited() {
 				rec.failed.Longest = poolPatience / 4
 				rec.failed.Fail(time.Now())
 			}

@@ -33,7 +33,8 @@ func (f *Fetcher) fromReplica(ctx context.Context, addr string, d Order) error {
 		switch {
 		case u.NoInfo != nil:
 			return fmt.Errorf("cannot tell whether it is read-only: %w", u.NoInfo)
-		case slices.Contains(u.Chain, f.Link.Chain()[0]):
+		case slices.Contains(u.Chain, f.Link.Chain()[0]) && !d.fromPeer:
+			// A peer that streams from us still has sources of its own, and never waits for us.
 			return errors.New("it is a psyncd that gets its snapshots from us")
 		case !u.Info.Replica || !u.Info.ReadOnly:
 			return errWritable
