@@ -19,6 +19,8 @@ const (
 	returnCheckEvery = 250 * time.Millisecond
 	// mostPeerTries is how often a peer may fail us before an origin that answers is used regardless.
 	mostPeerTries = 3
+	// masterNote holds the master's address as it was when a link last came up.
+	masterNote = "linked_master"
 )
 
 var (
@@ -35,6 +37,18 @@ type detours struct {
 	tries int
 	// last is why the last attempt ended.
 	last error
+}
+
+// isNewMaster goes by the store, since a restart must not make an abandoned branch look current.
+func (l *Link) isNewMaster(addr string) bool {
+	last := l.Store.Note(masterNote)
+	return addr != "" && last != "" && addr != last
+}
+
+func (l *Link) noteMaster(addr string) {
+	if len(l.peers) > 0 && addr != "" {
+		_ = l.Store.SetNote(masterNote, addr) // the store logs its failures and writes the note later
+	}
 }
 
 // dial returns a greeted connection to the master at addr or, with its use, to a peer.

@@ -30,7 +30,7 @@ func (l *Link) Run(ctx context.Context) {
 	for last := ""; ctx.Err() == nil; {
 		addr, term, err := l.Target.Master()
 		if addr != last {
-			l.detours, last = detours{newMaster: last != ""}, addr
+			l.detours, last = detours{newMaster: l.isNewMaster(addr)}, addr
 			l.forgetOldMaster()
 		}
 		l.attempt = policy.Attempt{Began: time.Now()}
@@ -143,6 +143,7 @@ func (l *Link) connect(ctx context.Context, addr string, noMaster error) (err er
 func (l *Link) cameUp(u *remote.Conn, up State) {
 	l.attempt.Up, l.behindSince, l.noRewind, l.stalls, l.detours = time.Now(), time.Time{}, false, 0, detours{}
 	l.endHold()
+	l.noteMaster(up.Addr)
 	if up.Via == "" {
 		l.Target.linked(up.Addr, u.RemoteAddr())
 	}
