@@ -26,28 +26,33 @@ var (
 func (r *run) converge() {
 	waits, began := r.watchWaits(), time.Now()
 	rig.Eventually(r.t, "all to agree with "+r.master.name, func() error {
-		for _, n := range r.nodes() {
-			if !n.process.Running() {
-				return rig.Final(fmt.Errorf("%s has exited", n.name))
-			}
-		}
 		if time.Since(began) > time.Second {
 			waits.sample()
 		}
-		err := rig.Agree(r.master.Redis, r.followers()...)
-		for _, s := range r.servers() {
-			lines, _ := s.linesAfter(r.t, s.logRead)
-			if i := slices.IndexFunc(lines, badStream.MatchString); i >= 0 {
-				return rig.Final(fmt.Errorf("%s was sent bad bytes: %s", s.name, lines[i]))
-			}
-		}
-		return err
+		return r.agree(r.master, r.followers(), r.nodes(), r.servers())
 	})
+}
+
+// agree is one look at whether a fleet has converged.
+func (s *stage) agree(master *server, followers []rig.Node, nodes []*node, servers []*server) error {
+	for _, n := range nodes {
+		if !n.process.Running() {
+			return rig.Final(fmt.Errorf("%s has exited", n.name))
+		}
+	}
+	err := rig.Agree(master.Redis, followers...)
+	for _, server := range servers {
+		lines, _ := server.linesAfter(s.t, server.logRead)
+		if i := slices.IndexFunc(lines, badStream.MatchString); i >= 0 {
+			return rig.Final(fmt.Errorf("%s was sent bad bytes: %s", server.name, lines[i]))
+		}
+	}
+	return err
 }
 
 // openLedger judges the start of the fleet.
 func (r *run) openLedger() {
-	r.ledger = ledger{syncFull: map[*server]int64{}, byCause: map[string]int{}, decisions: map[string]int{}, judged: map[string]int{}, lineage: lineage{}}
+	r.ledger = ledger{syncFull: map[*server]int64{}, byCause: map[string]int{}, decisions: map[string]int{}, lineage: lineage{}}
 	r.round = &round{facts: r.ledger.begin(), began: r.began, troubleSince: r.began}
 	r.round.mayLoad, r.round.first = true, true
 	r.converge()

@@ -21,6 +21,8 @@ var checks = []check{
 	{"a point that could be restored still can", eachTier((*run).judgePoints)},
 	{stillServes, eachTier((*run).judgeService)},
 	{"psyncd takes no full sync where a direct replica on the same link took none", (*run).judgeTwin},
+	// A second change of master may bring back what the first had lost.
+	{probesAreTrue, func(r *run) error { return r.judgeProbes(r.master, r.round.changes <= 1) }},
 }
 
 func eachTier(judge func(*run, *tier) error) func(*run) error {
@@ -49,17 +51,9 @@ func (r *run) runChecks() {
 	}
 }
 
-// require ends the run if a promise is broken.
-func (r *run) require(promise string, err error) {
-	r.t.Helper()
-	if err != nil {
-		r.t.Fatalf("broken: %s: %v", promise, err)
-	}
-}
-
 // entry is a line of psyncd's log.
 type entry struct {
-	Message, Side, Peer, Kind, Reason, Source string
+	Message, Side, Peer, Kind, Reason, Source, Because string
 
 	// A rewind keeps the stream up to Offset, and moves the Abandoned bytes after it to a file.
 	Offset    int64

@@ -8,16 +8,18 @@ import (
 	"github.com/psyncd/psyncd/internal/testkit/rig"
 )
 
-// fault is a kind of trouble. Inject returns false, having done nothing, if
+// faultOf is a kind of trouble for a run. Inject returns false, having done nothing, if
 // other faults have taken what it needs.
-type fault struct {
+type faultOf[R any] struct {
 	kind        string
 	weight      int
-	inject      func(*run) bool
+	inject      func(R) bool
 	killsPsyncd bool
 	// needsDisk leaves it out on systems where a disk cannot be made to fail.
 	needsDisk bool
 }
+
+type fault = faultOf[*run]
 
 var faults = []fault{
 	{kind: "kill -9 of a psyncd", weight: 5, inject: (*run).killPsyncd, killsPsyncd: true},
@@ -44,18 +46,18 @@ var faults = []fault{
 }
 
 // free draws one of the choices whose key no fault has taken, or nil.
-func free[T any](r *run, choices []*T, key func(*T) any) *T {
-	choices = slices.DeleteFunc(slices.Clone(choices), func(c *T) bool { return r.round.busy[key(c)] })
+func free[T any](s *stage, choices []*T, key func(*T) any) *T {
+	choices = slices.DeleteFunc(slices.Clone(choices), func(c *T) bool { return s.busy[key(c)] })
 	if len(choices) == 0 {
 		return nil
 	}
-	return pick(r.rng, choices...)
+	return pick(s.rng, choices...)
 }
 
-func (r *run) freeTier() *tier { return free(r, r.tiers(), func(p *tier) any { return p.node }) }
+func (r *run) freeTier() *tier { return free(r.stage, r.tiers(), func(p *tier) any { return p.node }) }
 
-func (r *run) freeServer(among []*server) *server {
-	return free(r, among, func(s *server) any { return s.node })
+func (s *stage) freeServer(among []*server) *server {
+	return free(s, among, func(choice *server) any { return choice.node })
 }
 
 // targets favours psyncd.
@@ -64,7 +66,7 @@ func (r *run) targets() []*node { return append(r.nodes(), r.top.node, r.top.nod
 // freeLink draws a node whose link to its upstream is in use and whole.
 func (r *run) freeLink() *node {
 	nodes := slices.DeleteFunc(r.targets(), func(n *node) bool { return n == r.master.node })
-	return free(r, nodes, func(n *node) any { return n.uplink })
+	return free(r.stage, nodes, func(n *node) any { return n.uplink })
 }
 
 // disturb notes a fault on a node or its link, which ends that many connections.
@@ -156,7 +158,7 @@ func (r *run) move(leaf *server, to *node) {
 }
 
 func (r *run) freeze() bool {
-	n := free(r, r.targets(), func(n *node) any { return n })
+	n := free(r.stage, r.targets(), func(n *node) any { return n })
 	if n == nil {
 		return false
 	}
@@ -195,7 +197,7 @@ func (r *run) cutLink() bool {
 	r.step("cut the link of %s after %d bytes", n.name, after)
 	trap := link.After(after, link.Cut)
 	r.disturb(n, breaks)
-	r.round.busy[link] = true
+	r.busy[link] = true
 	r.round.epilogues = append(r.round.epilogues, func() {
 		if link.Disarm(); !trap.Sprung() {
 			r.step("cut the link of %s now", n.name)
@@ -231,7 +233,7 @@ func (r *run) slowLink() bool {
 }
 
 func (r *run) flood() bool {
-	if r.round.busy[r.master.node] {
+	if r.busy[r.master.node] {
 		return false
 	}
 	size := diskBudget + r.rng.IntN(diskBudget)

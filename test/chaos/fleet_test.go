@@ -114,7 +114,7 @@ func startFleet(t *testing.T, rng *rand.Rand) *fleet {
 }
 
 func startServer(t *testing.T, name string, opts rig.RedisOptions, upstream string) *server {
-	opts.Config = append(opts.Config, "repl-ping-replica-period 1", fmt.Sprintf("repl-timeout %.0f", replTimeout.Seconds()))
+	opts.Config = append([]string{"repl-ping-replica-period 1", fmt.Sprintf("repl-timeout %.0f", replTimeout.Seconds())}, opts.Config...)
 	redis := rig.StartRedisWith(t, opts)
 	return &server{Redis: redis, node: &node{name: name, addr: redis.Addr, process: &redis.Process, uplink: rig.NewLink(t, upstream)}}
 }
@@ -222,6 +222,12 @@ func (n *node) linesAfter(t *testing.T, position int64) ([]string, int64) {
 	text := string(data)
 	text = text[:strings.LastIndexByte(text, '\n')+1]
 	return slices.Collect(strings.Lines(text)), position + int64(len(text))
+}
+
+// unread returns what newLines would, and leaves it unread.
+func (n *node) unread(t *testing.T) []string {
+	lines, _ := n.linesAfter(t, n.logRead)
+	return lines
 }
 
 // newLines returns what was logged since the last call.

@@ -53,8 +53,8 @@ type ledger struct {
 
 	lineage lineage
 
-	syncFull                   map[*server]int64
-	byCause, decisions, judged map[string]int
+	syncFull           map[*server]int64
+	byCause, decisions map[string]int
 }
 
 func (l *ledger) begin() facts {

@@ -12,13 +12,13 @@ import (
 // mayChangeMaster allows a second change in a round only now and then, since
 // it excuses a full sync.
 func (r *run) mayChangeMaster() bool {
-	return !r.round.busy[r.master.node] && (r.round.changes == 0 || r.round.changes == 1 && r.rng.IntN(6) == 0)
+	return !r.busy[r.master.node] && (r.round.changes == 0 || r.round.changes == 1 && r.rng.IntN(6) == 0)
 }
 
 func (r *run) failOver(lagging bool) bool {
 	// One that has just restarted may have any history, or none.
 	heir := r.freeServer(slices.DeleteFunc(r.candidates(), func(s *server) bool {
-		return r.round.restarted[s.node] || r.round.busy[s.uplink]
+		return r.round.restarted[s.node] || r.busy[s.uplink]
 	}))
 	if heir == nil || !r.mayChangeMaster() {
 		return false
@@ -41,7 +41,8 @@ func (r *run) failOver(lagging bool) bool {
 		old.Freeze()
 		r.hold(old.node, old.name, func() { old.Thaw(); demote() })
 	default:
-		r.hold(old.node, old.name, demote)
+		// Until then psyncd has an origin that lives, and cannot know of another.
+		r.hold(old.node, old.name, func() { demote(); r.witness.follow(r.master) })
 	}
 	heir.Promote()
 	heir.uplink.Heal()
@@ -56,13 +57,16 @@ func (r *run) failOver(lagging bool) bool {
 		member.uplink.Cut()
 	}
 	r.repointTop()
+	if fate != "left running" {
+		r.witness.follow(heir)
+	}
 	return true
 }
 
 // repointTop moves the address that psyncd dials, or gives it another one.
 func (r *run) repointTop() {
 	r.spareUplink.Retarget(r.master.Addr)
-	if r.round.busy[r.top.node] || r.rng.IntN(2) == 0 {
+	if r.busy[r.top.node] || r.rng.IntN(2) == 0 {
 		r.step("move the upstream address of top")
 		r.top.uplink.Retarget(r.master.Addr)
 		r.top.uplink.Cut()
@@ -127,7 +131,7 @@ type change struct {
 
 func (r *run) beforeChange() change {
 	c := change{master: r.master.Position(), top: r.round.start.Offset}
-	if !r.round.busy[r.top.node] {
+	if !r.busy[r.top.node] {
 		// A short wait spares most rounds the excuse that psyncd was behind.
 		_ = rig.Poll(50*time.Millisecond, func() error {
 			if c.top = r.top.Status().Backlog.End; c.top < c.master.Offset {

@@ -84,7 +84,7 @@ func (r *run) dieInRefresh(full bool) bool {
 	r.require(stillServes, r.judgeSnapshot(top, before, now, 0))
 	if now.snapshot != nil {
 		r.require(stillServes, rig.Poll(longestWait, func() error { return reached(leaf, now.backlog.End) }))
-		r.ledger.judged[fmt.Sprintf("a new replica was served with the origin dead; in mid-refresh: %t", trap.Sprung())]++
+		r.judged[fmt.Sprintf("a new replica was served with the origin dead; in mid-refresh: %t", trap.Sprung())]++
 	}
 	master.Start()
 	r.afterChange(change, "a restart from a dump")

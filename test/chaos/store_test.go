@@ -123,7 +123,7 @@ func (r *run) judgePoints(p *tier) error {
 	if p.before.used+arrived+headroom <= diskBudget {
 		return fmt.Errorf("%s has lost %v, though its %d bytes and at most %d new ones fit the budget of %d", p.name, lost, p.before.used, arrived, diskBudget)
 	}
-	r.ledger.judged["restore points went for the budget"]++
+	r.judged["restore points went for the budget"]++
 	return r.awaitNamed(p, p.before, lost)
 }
 
@@ -154,6 +154,6 @@ func (r *run) judgeSnapshot(p *tier, before, now holding, arrived int64) error {
 	if need := was.Size + before.backlog.End - was.Offset + arrived + others + rounding; need <= diskBudget {
 		return fmt.Errorf("%s has lost its snapshot at offset %d, though all that it had to keep took at most %d of %d bytes", p.name, was.Offset, need, diskBudget)
 	}
-	r.ledger.judged["the last snapshot went for the budget"]++
+	r.judged["the last snapshot went for the budget"]++
 	return r.awaitNamed(p, before, r.ledger.lineage.trace(span{before.backlog.ID, was.Offset, was.Offset}))
 }
