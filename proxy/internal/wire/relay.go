@@ -77,7 +77,7 @@ type relay struct {
 
 // step passes on what one read gives. It returns false to wait for more.
 func (r *relay) step(socket uintptr) (done bool) {
-	buf := relayBuffers.Get().(*[relayBuffer]byte) //nolint:errcheck // the pool holds nothing else
+	buf := relayBuffers.Get().(*[relayBuffer]byte)
 	n, errno := readNow(int(socket), buf[:])
 	switch {
 	case errno == syscall.EAGAIN:
