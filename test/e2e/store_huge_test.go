@@ -39,3 +39,19 @@ func TestATransactionThatOutgrowsTheBudgetIsPassedByOneFullSync(t *testing.T) {
 	c.relay.WaitLog(`"reason":"command_too_large"`)
 	wantForks(t, c.origin, 2)
 }
+
+func TestAChildPassesATransactionThatOutgrowsItsBudget(t *testing.T) {
+	t.Parallel()
+	c := newRelayChain(t).serve()
+	child := rig.StartPsyncd(t, c.relay.Addr, "--max-disk", "4mb")
+	child.WaitLinkUp()
+	replica := c.add(child.Addr)
+	replica.WaitLinkUp()
+	bulkyTransaction(c.origin, 10*relayMiB)
+	c.origin.Do("INCR", "counter")
+	c.converge()
+	c.origin.Do("INCR", "counter")
+	c.converge()
+	wantForks(t, c.origin, 2)
+	relayWant(t, "the child's full syncs for it", len(child.Grep(`"reason":"command_too_large"`)), 1)
+}

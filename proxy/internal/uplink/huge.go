@@ -31,6 +31,15 @@ func (h *hugeUnit) linkEnded(written replstream.Offset, why error) {
 // does not show that, since an incoming snapshot may have had the room.
 func (h *hugeUnit) blocks(from replstream.Offset) bool { return h.refusals >= 2 && from == h.after }
 
+// askToPass keeps a psyncd from giving a stored snapshot that the same unit follows.
+// It then sends the snapshot alone, and the next link resumes from there.
+func (h *hugeUnit) askToPass(u *remote.Conn) error {
+	if !u.IsPsyncd() {
+		return nil
+	}
+	return u.AskSnapshotOnly(&replstream.Want{AtLeast: h.after + 1})
+}
+
 // askForEnd tells the store how far the unfinished unit can go. An upstream's own
 // offset is always a boundary. Without it the store deletes less for the unit.
 func (l *Link) askForEnd(ctx context.Context) {

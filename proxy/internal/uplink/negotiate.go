@@ -50,6 +50,9 @@ func (l *Link) negotiate(ctx context.Context, u *remote.Conn) (streamStart, erro
 	}
 	if l.huge.blocks(plan.From.Offset) {
 		plan.From, plan.Partial, plan.IfFull = replstream.Position{}, false, policy.UnitTooLarge
+		if err := l.huge.askToPass(u); err != nil {
+			return streamStart{}, err
+		}
 	}
 	// Nothing would read the snapshot. Without INFO the answer may still be +CONTINUE.
 	if !plan.Partial && diskHangs(ours) && (u.Info.ID != "" || plan.From.ID == "") {
