@@ -78,6 +78,13 @@ func (s *Store) boundaryAt(offset Offset) (mark, error) {
 	}
 }
 
+// UnitStart returns a unit boundary of the current history at or shortly before
+// an offset below its end. ErrNotHeld says that the store knows of none.
+func (s *Store) UnitStart(offset Offset) (Offset, error) {
+	known, err := s.boundaryBefore(offset)
+	return known.Offset, err
+}
+
 // boundaryBefore returns the last boundary at or before offset that the index knows.
 func (s *Store) boundaryBefore(offset Offset) (mark, error) {
 	for at := offset; ; {

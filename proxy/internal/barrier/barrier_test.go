@@ -2,6 +2,7 @@ package barrier
 
 import (
 	"bytes"
+	"slices"
 	"testing"
 	"time"
 
@@ -86,14 +87,20 @@ func TestBarriersAreKnownLiveAfterARestartAndAfterARewind(t *testing.T) {
 	}
 }
 
-func TestAnOffsetInsideACommandTeachesNothing(t *testing.T) {
+func TestAnOffsetInsideAUnitHidesNoBarrier(t *testing.T) {
 	store := newStore(t)
-	ingest(t, store, New(store, zerolog.Nop()), set, trim)
-	x := New(store, zerolog.Nop())
-	if barred, err := x.After(t.Context(), 1); barred || err != nil {
-		t.Errorf("barred %t, %v", barred, err)
+	transaction := slices.Concat(replstream.AppendRequest(nil, "MULTI"), set, replstream.AppendRequest(nil, "EXEC"))
+	end := ingest(t, store, New(store, zerolog.Nop()), set, trim, transaction)
+	first := Offset(len(set))
+	for offset := range end {
+		x := New(store, zerolog.Nop())
+		if offset < first.Add(len(trim)) {
+			wantRoom(t, x, offset, max(first, offset), true)
+		} else {
+			wantRoom(t, x, offset, end, false)
+		}
+		wantRoom(t, x, 0, first, true)
 	}
-	wantRoom(t, x, Offset(len(set)), Offset(len(set)), true)
 }
 
 func TestALongReshardKeepsItsFirstBarrier(t *testing.T) {

@@ -33,6 +33,7 @@ const (
 type Store interface {
 	State() backlog.State
 	Resume(from replstream.Position) (*backlog.Reader, error)
+	UnitStart(offset Offset) (Offset, error)
 	Full(stream bool) (*backlog.Reader, error)
 	Note(key string) string
 	SetNote(key, value string) error
@@ -56,6 +57,7 @@ type Index struct {
 
 	// scanning lets one caller read a long stretch while the others wait for its result.
 	scanning chan struct{}
+	scanned  atomic.Int64
 
 	mu sync.Mutex
 	id replstream.ID

@@ -17,7 +17,7 @@ const (
 	shortScan = 16 << 20
 )
 
-// After reports whether a barrier follows a unit boundary of the current
+// After reports whether a barrier follows an offset of the current
 // history. It may have to read the stream from there. An error is worth another try.
 func (x *Index) After(ctx context.Context, offset Offset) (bool, error) {
 	known, barred, sure := x.lookUp(offset)
@@ -33,10 +33,18 @@ func (x *Index) After(ctx context.Context, offset Offset) (bool, error) {
 	if sure {
 		return barred, nil
 	}
-	found, err := x.scan(ctx, replstream.Position{ID: known.ID, Offset: offset}, known.Offset)
+	// A tool may stand inside a unit, from where a scan would go astray.
+	from, err := x.store.UnitStart(offset)
+	if err != nil && !errors.Is(err, backlog.ErrNotHeld) {
+		return false, err
+	}
+	if err != nil || from < x.store.State().Start {
+		from = offset
+	}
+	found, err := x.scan(ctx, replstream.Position{ID: known.ID, Offset: from}, known.Offset)
 	if errors.Is(err, replstream.ErrBadStream) {
-		// Only a replica before Redis 4.0 stands inside a command, and no such one can follow these servers.
-		return false, nil
+		// It stands inside a command whose start is gone. No server that can follow these ones does.
+		return barred, nil
 	} else if err != nil {
 		return false, err
 	}
@@ -48,9 +56,12 @@ func (x *Index) After(ctx context.Context, offset Offset) (bool, error) {
 	for _, s := range found {
 		x.add(s)
 	}
-	x.known = min(x.known, offset)
+	x.known = min(x.known, from)
 	return Offset(x.last.Load()) > offset, nil
 }
+
+// Scanned counts the bytes that After has read, and so tells a long scan from a hung one.
+func (x *Index) Scanned() int64 { return x.scanned.Load() }
 
 // lookUp is sure of its answer unless the stream from offset up to known must be read.
 func (x *Index) lookUp(offset Offset) (known replstream.Position, barred, sure bool) {
@@ -75,6 +86,7 @@ func (x *Index) scan(ctx context.Context, from replstream.Position, to Offset) (
 		if err != nil {
 			return nil, err
 		}
+		x.scanned.Add(int64(n))
 		whole, err := scanner.Scan(buf[:n])
 		if err != nil {
 			return nil, err
