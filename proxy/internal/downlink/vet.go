@@ -20,6 +20,8 @@ var errBarrier = errors.New("the next command changes the data on Cluster nodes 
 // held is the action for a replica that vet keeps waiting.
 const held policy.Action = -1
 
+const theDisk = "the disk"
+
 // standalone reports whether the peer must stop at a barrier. A psyncd that
 // stops its own replicas need not, nor one that only looks at the stream.
 func (r *replica) standalone() bool {
@@ -34,7 +36,7 @@ func (w *waiter) answer(ask policy.Ask, h policy.Holding) (action policy.Action,
 	if action == policy.Continue && r.standalone() {
 		if barred, err := w.barred(ask.From.Offset); err != nil {
 			w.withdraw()
-			return held, reason, "the disk"
+			return hold(ask, h, reason, theDisk)
 		} else if barred {
 			ask.From, reason = replstream.Position{}, policy.ClusterCommand
 			action, _ = policy.Answer(ask, h)
@@ -49,10 +51,22 @@ func (w *waiter) answer(ask policy.Ask, h policy.Holding) (action policy.Action,
 	}
 	if r.standalone() {
 		if waitsFor = w.vet(action, h); waitsFor != "" {
-			return held, reason, waitsFor
+			return hold(ask, h, reason, waitsFor)
 		}
 	}
 	return action, reason, ""
+}
+
+// hold keeps a replica waiting, unless that may have no end while another psyncd could serve it.
+func hold(ask policy.Ask, h policy.Holding, reason, waitsFor string) (policy.Action, string, string) {
+	switch {
+	case !ask.PSYNC2 || ask.Waited < policy.ShortBreak:
+	case waitsFor == theDisk:
+		return policy.Later, "disk_failure", ""
+	case h.Cut:
+		return policy.Later, policy.OriginGone, ""
+	}
+	return held, reason, waitsFor
 }
 
 // vet returns what a full sync must wait for, having asked for it, or nothing.
@@ -79,15 +93,13 @@ func (w *waiter) vet(action policy.Action, h policy.Holding) (waitsFor string) {
 	}
 	if err != nil {
 		w.withdraw()
-		return "the disk"
+		return theDisk
 	}
 	due, worth := r.d.Barriers.Due()
 	// In a burst that will not end, a snapshot is due although barriers follow it.
 	stale := barred && (snapshot.Offset < due || !worth || h.Passes(r.From) && r.From.Offset >= snapshot.Offset)
 	switch {
-	case action == policy.Current && worth:
-		return "" // serveCurrent vets the one that it gets
-	case action == policy.Current, snapshot == nil && !worth, stale && snapshot.Offset >= due:
+	case snapshot == nil && !worth, stale && snapshot.Offset >= due:
 		w.close()
 		return "the end of the resharding"
 	case stale:
@@ -183,9 +195,19 @@ func (w *waiter) importing(snapshot *backlog.Snapshot) (bool, error) {
 	return w.r.d.Barriers.Importing(*snapshot)
 }
 
-// keepAlive sends newlines while the store is being read.
+// keepAlive sends newlines while the store is being read. They end if the disk
+// hangs, so that the replica times out and may reach another psyncd.
 func (w *waiter) keepAlive() (stop func()) {
-	return wait.Every(min(newlineEvery, w.r.d.cfg.Timeout/4), func() { _ = w.newline() })
+	d := w.r.d
+	scanned, moved := d.Barriers.Scanned(), time.Now()
+	return wait.Every(min(newlineEvery, d.cfg.Timeout/4), func() {
+		if now := d.Barriers.Scanned(); now != scanned {
+			scanned, moved = now, time.Now()
+		}
+		if time.Since(moved) < d.cfg.Timeout {
+			_ = w.newline()
+		}
+	})
 }
 
 // room is how much of most may be sent next.
