@@ -177,3 +177,13 @@ func TestAckOfReplicasWarnsThatItBlocksResharding(t *testing.T) {
 	origin.Play([]string{"CLUSTER SETSLOT 3300 MIGRATING abc", "REPLCONF GETACK *"})
 	relay.WaitLog("resharding is blocked", "NOREPLICAS")
 }
+
+func TestReplicasAtADeletedSlotAreNotAwaitedAsASource(t *testing.T) {
+	t.Parallel()
+	origin, relay := scriptedShard(t, "--snapshot-from", "replicas,origin", "--trust-replicas", "default")
+	replica := rig.StartReplica(t, relay.Addr)
+	follows(t, origin, replica)
+	origin.Play([]string{trimB}, "DEL {b}list")
+	follows(t, origin, replica)
+	relay.WaitLog("refresh failed", `"replicas"`, "only Cluster nodes run")
+}

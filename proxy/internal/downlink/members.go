@@ -20,6 +20,9 @@ func (ro *Roster) Members() (members []snapshots.Member) {
 			Since: r.since, Heard: r.since.Add(time.Duration(r.heard.Load())),
 			Waiting: st.State == status.ReplicaWaiting, Applied: replstream.Offset(st.Applied),
 		}
+		if _, barred := r.d.Barriers.Room(r.From.Offset); barred && m.Waiting {
+			m.From = replstream.Position{} // it waits for a full sync, like one that named no position
+		}
 		r.mu.Lock()
 		m.Loaded = r.reader != nil && r.reader.Snapshot != nil && !r.lastAck.IsZero()
 		r.mu.Unlock()

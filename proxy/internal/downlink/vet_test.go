@@ -26,6 +26,9 @@ func TestAReplicaAtABarrierIsSentOnWhileTheOriginIsGone(t *testing.T) {
 	onBench(t, endsInBarrier, 0, Config{}, func(b *bench) {
 		stopped := b.join(at(0), true)
 		stopped.want("\n", testTimeout, testTimeout)
+		if members := b.Roster.Members(); len(members) != 1 || members[0].From != anywhere {
+			b.t.Errorf("it passes for one that is about to resume: %+v", members)
+		}
 		b.link(uplink.State{Name: status.LinkDown})
 		stopped.want("-NOMASTERLINK", 0, newlineEvery)
 		b.join(anywhere, true).want("-NOMASTERLINK", policy.ShortBreak, policy.ShortBreak+time.Second)

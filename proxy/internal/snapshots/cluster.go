@@ -28,10 +28,10 @@ func (f *Fetcher) checkStandalone(ctx context.Context, u *remote.Conn) error {
 	return nil
 }
 
-func (f *Fetcher) barredSinceSnapshot(ctx context.Context) (barred bool) {
-	if snapshot := f.Store.State().Snapshot; snapshot != nil {
+func (n Needs) barredSinceSnapshot(ctx context.Context) (barred bool) {
+	if snapshot := n.Store.State().Snapshot; snapshot != nil {
 		// A stream that cannot be read is itself a reason for a refresh.
-		barred, _ = f.Barriers.After(ctx, snapshot.Offset)
+		barred, _ = n.Barriers.After(ctx, snapshot.Offset)
 	}
 	return barred
 }

@@ -83,6 +83,10 @@ func (f *Refresher) try(ctx context.Context, source Source, d Order) error {
 	}
 	f.Journal.Decide(decision, "at_least", d.AtLeast)
 	err := f.fits(d.Demand)
+	// Our replicas all stop at a barrier, so none is worth the pool's patience.
+	if err == nil && source.Name == poolName && f.barredSinceSnapshot(ctx) {
+		err = errNeedsClusterNode
+	}
 	if err == nil {
 		err = source.Fetch(ctx, d)
 	}
