@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/policy"
@@ -61,8 +62,7 @@ func (r *replica) serveReplica(w *waiter, ask policy.Ask) error {
 			}
 		case policy.Need:
 			waitsFor = "a refresh"
-			// The margin keeps a stored snapshot from falling off our backlog on its way here.
-			d := snapshots.Demand{Motive: snapshots.NoSnapshot, AtLeast: state.Start + (state.End-state.Start)/8, ID: state.ID}
+			d := snapshots.Demand{Motive: snapshots.NoSnapshot, AtLeast: earliestUseful(state), ID: state.ID}
 			// Without the origin the wait may have no end, while another psyncd could serve it.
 			d.Refusable = ask.PSYNC2 && !link.Live && !ask.Refreshed
 			if w.demand(d) {
@@ -79,6 +79,16 @@ func (r *replica) serveReplica(w *waiter, ask policy.Ask) error {
 			return err
 		}
 	}
+}
+
+// earliestUseful leaves a margin that keeps another psyncd's stored snapshot from falling off
+// our backlog on its way here. In a store with room, the margin would only cost the origin a fork.
+func earliestUseful(state backlog.State) replstream.Offset {
+	held := state.End - state.Start
+	if int64(held)+state.SnapshotSize < state.Budget/2 {
+		return state.Start
+	}
+	return state.Start + held/8
 }
 
 func (r *replica) refuse(reason, reply, detail string) error {

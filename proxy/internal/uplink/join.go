@@ -40,8 +40,14 @@ func (l *Link) planJoin(u *remote.Conn, ours backlog.State, plan policy.Plan) (*
 		}
 		return nil, nil
 	}
+	most := min(mostRecent, ours.Budget/8)
 	if u.IsPsyncd() {
-		return &joining{u.Info.Position, u.Info.Offset}, nil
+		// A snapshot that is on its way to that psyncd serves us too, if we hold the stream after it.
+		from := u.Info.Position
+		if held := int64(from.Offset - u.Info.BacklogFrom); held > 0 && held <= most && !l.joinForked {
+			from.Offset = u.Info.BacklogFrom
+		}
+		return &joining{from, u.Info.Offset}, nil
 	}
 	// A second look is fresher, and shows how fast the backlog turns over.
 	first := u.Info
@@ -54,7 +60,7 @@ func (l *Link) planJoin(u *remote.Conn, ours backlog.State, plan policy.Plan) (*
 	}
 	from := v.Position
 	if !l.joinForked {
-		from.Offset = policy.JoinFrom(v, int64(v.Offset-first.Offset), min(mostRecent, ours.Budget/8))
+		from.Offset = policy.JoinFrom(v, int64(v.Offset-first.Offset), most)
 	}
 	return &joining{from, v.Offset}, nil
 }
