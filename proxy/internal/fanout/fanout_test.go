@@ -2,10 +2,14 @@ package fanout
 
 import (
 	"bytes"
+	"fmt"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/replstream"
@@ -59,12 +63,18 @@ func (f *fixture) park(try func([]byte) int) (r *backlog.Reader, woken chan stru
 		parked.Wait()
 		r.Close()
 	})
-	for in := false; !in; runtime.Gosched() {
-		f.mu.Lock()
-		in = tap.index >= 0
-		f.mu.Unlock()
+	for f.init(); !f.seats(tap); {
+		runtime.Gosched()
 	}
 	return r, woken
+}
+
+func (f *fixture) seats(tap *Tap) bool {
+	return slices.ContainsFunc(append([]*lane{&f.lane}, f.others...), func(l *lane) bool {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		return slices.ContainsFunc(l.parked, func(s seat) bool { return s.tap == tap })
+	})
 }
 
 func (f *fixture) relay(p []byte) int64 {
@@ -132,5 +142,72 @@ func BenchmarkPublish(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+func TestALargeFleetDoesNotHoldUpTheOrigin(t *testing.T) {
+	f := newFixture(t)
+	release := make(chan struct{})
+	got := make([]bytes.Buffer, 3*inlineLimit)
+	for i := range got {
+		f.park(func(p []byte) int {
+			<-release
+			n, _ := got[i].Write(p)
+			return n
+		})
+	}
+	var want string
+	for i := range 100 {
+		want += strconv.Itoa(i)
+		f.relay([]byte(strconv.Itoa(i))) // it would hang if it wrote to a socket itself
+	}
+	close(release)
+	f.Flush()
+	for i := range got {
+		if got[i].String() != want {
+			t.Fatalf("replica %d got %q", i, got[i].String())
+		}
+	}
+}
+
+func TestWritesGatherForTheWindowOnly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(t)
+		f.Window = 5 * time.Millisecond
+		var writes []string
+		began := time.Now()
+		f.park(func(p []byte) int {
+			writes = append(writes, fmt.Sprint(string(p), "@", time.Since(began).Milliseconds()))
+			return len(p)
+		})
+		for _, step := range []struct {
+			after time.Duration
+			p     string
+		}{{0, "lone"}, {1, "a"}, {1, "b"}, {4, "c"}, {1, "getack"}, {20, "quiet"}} {
+			time.Sleep(step.after * time.Millisecond)
+			if f.relay([]byte(step.p)); step.p == "getack" {
+				f.Hurry()
+			}
+			synctest.Wait()
+		}
+		if got, want := fmt.Sprint(writes), "[lone@0 ab@5 cgetack@7 quiet@27]"; got != want {
+			t.Errorf("got %s, want %s", got, want)
+		}
+	})
+}
+
+func TestNothingThatHasGatheredIsSentAcrossABarrier(t *testing.T) {
+	f := newFixture(t)
+	f.Window = time.Hour
+	r, woken := f.park(takeAll)
+	f.relay([]byte("at once"))
+	f.relay([]byte("gathers"))
+	must(t, f.store.Append([]byte("barrier"), 0))
+	f.end += 7
+	f.Publish(nil, f.end)
+	f.relay([]byte("after"))
+	f.Flush()
+	if <-woken; r.Offset() > 14 {
+		t.Errorf("it was sent up to %d", r.Offset())
 	}
 }

@@ -32,6 +32,7 @@ func (l *Link) stream(ctx context.Context, drop context.CancelCauseFunc, u *remo
 // ingest is the hot path: read, scan, relay. It allocates nothing per command.
 func (l *Link) ingest(ctx context.Context, r io.Reader) error {
 	l.Barriers.Begin()
+	defer l.Publisher.Flush()
 	state := l.Store.State()
 	scanner, buf := replstream.NewScanner(state.DB), make([]byte, min(max(state.Budget/16, leastIngest), mostIngest))
 	// The store has the stream up to stored; buf[:held] comes next, and is scanned.
@@ -92,6 +93,9 @@ func (l *Link) relay(units []byte, end replstream.Offset, scanner *replstream.Sc
 		l.acks.owed.Store(int64(end))
 	}
 	l.Journal.StreamOut.Add(l.Publisher.Publish(direct, end))
+	if getAck {
+		l.Publisher.Hurry()
+	}
 	if err := l.Store.Flush(); err != nil {
 		return err
 	}

@@ -71,6 +71,9 @@ type Store interface {
 // Publisher hands new stream to the replicas that are caught up.
 type Publisher interface {
 	Publish(p []byte, end replstream.Offset) (written int64)
+	// Hurry ends a batch window early. Flush returns once nothing that was published still waits.
+	Hurry()
+	Flush()
 }
 
 // Replicas are those below this psyncd.
