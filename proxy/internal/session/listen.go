@@ -85,7 +85,7 @@ func (s *Server) open(ctx context.Context, raw net.Conn, patience time.Duration,
 		handle(ctx, raw)
 		return
 	}
-	conn := tls.Server(raw, config)
+	conn := wire.ServerTLS(raw, config)
 	if err := conn.Handshake(); err != nil {
 		if !errors.Is(err, io.EOF) { // a bare TCP probe
 			if header := (tls.RecordHeaderError{}); errors.As(err, &header) && slices.Contains([]string{"PROXY", proxySignature[:5]}, string(header.RecordHeader[:])) {

@@ -3,6 +3,7 @@
 package wire
 
 import (
+	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -44,6 +45,11 @@ func NewSender(conn net.Conn) *Sender {
 	s := &Sender{out: conn}
 	if tcp, ok := conn.(*net.TCPConn); ok {
 		s.raw, _ = tcp.SyscallConn() // without it, bytes are copied
+	}
+	if secure, ok := conn.(*tls.Conn); ok {
+		if under, ok := secure.NetConn().(*corked); ok {
+			s.out = gatheringWriter{secure, under}
+		}
 	}
 	s.sendfile = func(fd uintptr) bool {
 		for !s.waited {
