@@ -43,6 +43,7 @@ type Reader struct {
 	heldAt     Offset // where the last Span of held began
 	copied     *[blockSize]byte
 	threads    chan struct{} // the store's near or far ones
+	notify     func(error)   // set under Store.mu
 	err        error         // set under Store.mu, before done is closed
 }
 
@@ -90,6 +91,9 @@ func (s *Store) stopReaders(why error, which func(*Reader) bool) {
 			r.err = why
 			r.limit.Store(-1)
 			close(r.done)
+			if r.notify != nil {
+				r.notify(why)
+			}
 			delete(s.readers, r)
 		}
 	}
@@ -110,6 +114,16 @@ func (r *Reader) Limit() Offset { return Offset(r.limit.Load()) }
 
 // Done is closed when the store has stopped the Reader.
 func (r *Reader) Done() <-chan struct{} { return r.done }
+
+// OnStop has notify called with Err when Done is closed, or at once if it is.
+// That spares a goroutine that waits. Notify must neither block nor use the store.
+func (r *Reader) OnStop(notify func(error)) {
+	r.s.mu.Lock()
+	defer r.s.mu.Unlock()
+	if r.notify = notify; r.err != nil {
+		notify(r.err)
+	}
+}
 
 // Err says why Done is closed.
 func (r *Reader) Err() error {

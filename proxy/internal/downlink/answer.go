@@ -2,6 +2,7 @@ package downlink
 
 import (
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/psyncd/psyncd/backlog"
@@ -13,9 +14,19 @@ import (
 )
 
 // serve returns nil if the peer has had all that it will get.
-func (r *replica) serve() error {
+func (r *replica) serve() (err error) {
 	w := newWaiter(r)
 	defer w.close()
+	// Answering takes a deep stack, which a goroutine of its own gives back.
+	var answering sync.WaitGroup
+	answering.Go(func() { err = r.answer(w) })
+	if answering.Wait(); err != nil || r.verdict == nil {
+		return err
+	}
+	return r.feed()
+}
+
+func (r *replica) answer(w *waiter) error {
 	switch {
 	case r.Offer.StreamOnly:
 		return r.serveStreamOnly(w)
@@ -45,7 +56,7 @@ func (r *replica) serveReplica(w *waiter, ask policy.Ask) error {
 			if reader, err := r.d.Store.Resume(ask.From); err == nil && w.mayStart(reader) {
 				w.close()
 				r.decide(status.KindPartial, reason, detail(), "replid", reader.ID, "offset", ask.From.Offset, "behind_bytes", state.End-ask.From.Offset)
-				return r.feed(reader, r.Offer.ContinueLine(reader.ID), nil)
+				return r.accept(reader, r.Offer.ContinueLine(reader.ID), nil)
 			}
 		case policy.Full:
 			waitsFor = "a transfer slot"

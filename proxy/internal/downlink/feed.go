@@ -2,9 +2,7 @@ package downlink
 
 import (
 	"cmp"
-	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/tidwall/redcon"
@@ -38,7 +36,7 @@ func (r *replica) sendFull(w *waiter, reader *backlog.Reader, kind, reason, deta
 	r.mu.Lock()
 	r.slot = w.slot
 	r.mu.Unlock()
-	return r.feed(reader, r.fullLine(reader), func() error {
+	return r.accept(reader, r.fullLine(reader), func() error {
 		defer w.freeSlot()
 		return r.sendSnapshot(reader)
 	})
@@ -57,7 +55,7 @@ func (r *replica) serveStreamOnly(w *waiter) error {
 		state := r.d.Store.State()
 		if reader, err := r.d.Store.Resume(replstream.Position{ID: state.ID, Offset: state.End}); err == nil {
 			r.decide(status.KindPartial, "stream_only", "it asked for no snapshot; we hold "+journal.History(state.History), "offset", state.End)
-			return r.feed(reader, r.fullLine(reader), func() error {
+			return r.accept(reader, r.fullLine(reader), func() error {
 				rdb := rdbstream.Empty()
 				return r.out.WriteString(rdbstream.LengthLine(int64(len(rdb))) + string(rdb))
 			})
@@ -68,26 +66,31 @@ func (r *replica) serveStreamOnly(w *waiter) error {
 	}
 }
 
-// feed sends the reply line, the snapshot if there is one, and then the stream
-// for as long as the replica and the Reader last.
-func (r *replica) feed(reader *backlog.Reader, line string, snapshot func() error) error {
+// verdict is the answer that a replica has been given: its reply line, the
+// sending of its snapshot if it gets one, and where its bytes come from.
+type verdict struct {
+	reader   *backlog.Reader
+	line     string
+	snapshot func() error
+}
+
+// accept ends the answering; feed does the rest.
+func (r *replica) accept(reader *backlog.Reader, line string, snapshot func() error) error {
+	r.verdict = &verdict{reader, line, snapshot}
+	return nil
+}
+
+// feed sends the verdict, and then the stream for as long as the replica and the Reader last.
+func (r *replica) feed() error {
+	reader, line, snapshot := r.verdict.reader, r.verdict.line, r.verdict.snapshot
+	r.verdict = nil
 	defer reader.Close()
 	r.mu.Lock()
 	r.reader, r.floor = reader, reader.Offset()
 	r.mu.Unlock()
 
 	// The store may stop the Reader while a send is blocked on the socket.
-	ctx, cancel := context.WithCancel(r.ctx)
-	var watcher sync.WaitGroup
-	defer watcher.Wait()
-	defer cancel()
-	watcher.Go(func() {
-		select {
-		case <-reader.Done():
-			r.drop(reader.Err())
-		case <-ctx.Done():
-		}
-	})
+	reader.OnStop(r.drop)
 
 	err := r.out.WriteString(line)
 	if err == nil && r.Offer.Psyncd && r.Offer.Zstd {
@@ -178,15 +181,15 @@ func (r *replica) reportSuccess() {
 // sendPaced sends some of the bytes that are left. The last r.ungranted of them must
 // first wait for --sync-bandwidth, so what the stream grows by meanwhile is free.
 func (r *replica) sendPaced(reader *backlog.Reader, left int64) (int, error) {
-	granted := max(left-r.ungranted, 0)
-	if granted < bulkChunk && r.ungranted > 0 {
+	allowed := max(left-r.ungranted, 0)
+	if allowed < bulkChunk && r.ungranted > 0 {
 		grant, delay := r.d.Pacer.reserve(r.ungranted, reader.Snapshot == nil)
-		r.ungranted, granted = r.ungranted-grant, granted+grant
+		r.ungranted, allowed = r.ungranted-grant, allowed+grant
 		if err := r.await(delay); err != nil {
 			return 0, err
 		}
 	}
-	return r.send(reader, int(min(granted, bulkChunk)), bulkChunk)
+	return r.send(reader, int(min(allowed, bulkChunk)), bulkChunk)
 }
 
 func (r *replica) await(delay time.Duration) error {

@@ -33,6 +33,8 @@ type replica struct {
 	burst        int   // bytes sent since it last parked or yielded
 	ungranted    int64 // bytes of its snapshot or first lag that the Pacer has yet to grant
 	streaming    bool  // it is past its snapshot
+	// verdict is set between the answering and the feeding.
+	verdict *verdict
 	// watch is only for the goroutine of Run.
 	watch progress
 	// ctx ends, with the reason, when the replica goes or is dropped.

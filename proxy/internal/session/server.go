@@ -86,15 +86,19 @@ func (s *Server) Connections() int { return int(s.connections.Load()) }
 
 // Serve answers a connection's commands to its end.
 func (s *Server) Serve(ctx context.Context, conn net.Conn) {
-	if c := s.Open(ctx, conn, &s.throttle); !c.BeginsWithProxyHeader() {
+	if c := s.newSession(ctx, conn, &s.throttle, replicaBuffer); !c.BeginsWithProxyHeader() {
 		c.Serve()
 	}
 }
 
 // Open begins a Session whose wrong passwords count in throttle. It reads nothing yet.
 func (s *Server) Open(ctx context.Context, conn net.Conn, throttle *auth.Throttle) *Session {
+	return s.newSession(ctx, conn, throttle, sessionBuffer)
+}
+
+func (s *Server) newSession(ctx context.Context, conn net.Conn, throttle *auth.Throttle, buffer int) *Session {
 	return &Session{
-		s: s, ctx: ctx, id: s.lastConnID.Add(1), conn: conn, r: bufio.NewReaderSize(conn, sessionBuffer),
+		s: s, ctx: ctx, id: s.lastConnID.Add(1), conn: conn, r: bufio.NewReaderSize(conn, buffer),
 		throttle: throttle, handshakeBy: time.Now().Add(s.handshakeTime()),
 	}
 }

@@ -23,6 +23,8 @@ import (
 
 const (
 	sessionBuffer = 4 << 10
+	// replicaBuffer is smaller, since thousands keep theirs for nothing but ACKs.
+	replicaBuffer = 512
 	// flushAt bounds the replies that wait for a pipeline to end.
 	flushAt = 32 << 10
 )

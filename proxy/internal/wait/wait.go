@@ -88,16 +88,26 @@ func Pause(ctx context.Context, d time.Duration, early <-chan struct{}) bool {
 }
 
 // Every calls f at an interval until stop, which waits for a running call.
+// Between calls it needs no goroutine.
 func Every(interval time.Duration, f func()) (stop func()) {
-	ctx, cancel := context.WithCancel(context.Background())
-	var job sync.WaitGroup
-	job.Go(func() {
-		for Pause(ctx, interval, nil) {
+	var mu sync.Mutex
+	var timer *time.Timer
+	mu.Lock()
+	defer mu.Unlock()
+	timer = time.AfterFunc(interval, func() {
+		mu.Lock()
+		defer mu.Unlock()
+		if timer != nil {
 			f()
+			timer.Reset(interval)
 		}
 	})
 	return func() {
-		cancel()
-		job.Wait()
+		mu.Lock()
+		defer mu.Unlock()
+		if timer != nil {
+			timer.Stop()
+			timer = nil
+		}
 	}
 }
