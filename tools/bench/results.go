@@ -22,12 +22,16 @@ const (
 	delayP99       metric = "p99 µs"
 	elapsedMs      metric = "elapsed ms"
 	peakMiB        metric = "peak MiB"
+	coreShare      metric = "core %"
+	kibPerReplica  metric = "each KiB"
+	threadCount    metric = "count threads"
 	cpuPerSet      metric = "per-set µs"
 	readyAfterKill metric = "after-kill ms"
 	readyAfterStop metric = "after-stop ms"
 	snapshotRatio  metric = "snapshot to 1"
 	floodRatio     metric = "flood to 1"
 	loneRatio      metric = "lone to 1"
+	tierCPU        metric = "tier s/GB"
 	parentCPU      metric = "parent s/GB"
 	childCPU       metric = "child s/GB"
 	loneGets       metric = "lone GET/s"
@@ -61,6 +65,8 @@ type sample struct {
 	Seconds float64            `json:"seconds"`
 	TierCPU float64            `json:"tier_cpu_seconds"`
 	LoadCPU float64            `json:"load_cpu_seconds"`
+	// Delays counts the timed reads by their delay in microseconds, to three digits.
+	Delays map[int64]int `json:"delays,omitempty"`
 }
 
 func (s sample) String() string {
@@ -141,4 +147,33 @@ func median(samples []sample, figure func(sample) float64) float64 {
 func percentile(delays []time.Duration, p int) time.Duration {
 	slices.Sort(delays)
 	return delays[(len(delays)*p+99)/100-1]
+}
+
+func histogram(delays []time.Duration) map[int64]int {
+	counts := map[int64]int{}
+	for _, d := range delays {
+		step := int64(1)
+		for d.Microseconds()/step >= 1000 {
+			step *= 10
+		}
+		counts[d.Microseconds()/step*step]++
+	}
+	return counts
+}
+
+// pooled is the percentile over the delays of all samples together, in microseconds.
+func pooled(samples []sample, p int) float64 {
+	counts, total := map[int64]int{}, 0
+	for _, s := range samples {
+		for delay, n := range s.Delays {
+			counts[delay], total = counts[delay]+n, total+n
+		}
+	}
+	left := (total*p + 99) / 100
+	for _, delay := range slices.Sorted(maps.Keys(counts)) {
+		if left -= counts[delay]; left <= 0 {
+			return float64(delay)
+		}
+	}
+	return 0
 }

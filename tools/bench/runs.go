@@ -37,6 +37,7 @@ func (t *trial) floodFor(l *load, servers ...*server) []time.Duration {
 	from := l.sent
 	used := t.measure(func() { t.must(l.flood(after(t.duration()))) }, servers...)
 	t.record(streamMBps, float64(l.sent-from)/1e6/t.sample.Seconds)
+	t.record(tierCPU, t.sample.TierCPU*1e9/float64(l.sent-from))
 	t.record(setsPerSecond, float64(l.work.commands(l.sent)-l.work.commands(from))/t.sample.Seconds)
 	return used
 }
@@ -80,6 +81,7 @@ func (t *trial) measureDelay(l *load, s *server, round func() []time.Duration) {
 			delays = append(delays, round()...)
 		}
 	}, s)
+	t.sample.Delays = histogram(delays)
 	t.record(delayP50, float64(percentile(delays, 50))/1e3)
 	t.record(delayP99, float64(percentile(delays, 99))/1e3)
 	t.record(setsPerSecond, float64(l.work.commands(l.sent)-l.work.commands(from))/t.sample.Seconds)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 )
 
 // A scenario is a few sides that are run in turn, and the table's rows that compare them.
@@ -42,8 +43,8 @@ func bothTiers(body func(tier) run, stockConfig ...string) []side {
 
 func versusStock(work string, m metric, t target) row { return row{work, m, t, stockSide, psyncdSide} }
 
-func delayRows(work string, t target) []row {
-	return []row{versusStock(work+", p50", delayP50, t), versusStock(work+", p99", delayP99, t)}
+func delayRows(work string, p50, p99 target) []row {
+	return []row{versusStock(work+", p50", delayP50, p50), versusStock(work+", p99", delayP99, p99)}
 }
 
 func countOf(replicas int) string {
@@ -67,16 +68,19 @@ func delayScenario(replicas int) scenario {
 		name: fmt.Sprint("delay-", replicas), group: mainGroup, runs: 5,
 		method: "a SET each millisecond, from the origin's write to each replica's read",
 		sides:  bothTiers(delay(replicas)),
-		rows:   delayRows("Delay at 1,000 commands/s, "+countOf(replicas), target{ratioAtMost, 1.1}),
+		rows:   delayRows("Delay at 1,000 commands/s, "+countOf(replicas), target{ratioAtMost, 1.05}, target{ratioAtMost, 1.2}),
 	}
 }
 
-func tlsScenario(replicas int) scenario {
+func tlsScenario(replicas int, rate, cpu target) scenario {
 	return scenario{
 		name: fmt.Sprint("tls-", replicas), group: growthGroup, runs: 3,
 		method: "as throughput, with TLS on both links of both tiers",
 		sides:  bothTiers(withTLS(throughput(smallSets, replicas))),
-		rows:   []row{versusStock("Stream throughput with TLS, "+countOf(replicas), streamMBps, target{})},
+		rows: []row{
+			versusStock("Stream throughput with TLS, "+countOf(replicas), streamMBps, rate),
+			versusStock("CPU per GB of stream with TLS, "+countOf(replicas), tierCPU, cpu),
+		},
 	}
 }
 
@@ -108,6 +112,27 @@ var scenarios = []scenario{
 	delayScenario(16),
 	delayScenario(128),
 	{
+		name: "cpu-1", group: mainGroup, runs: 5,
+		method: "the tier's CPU while a SET comes each millisecond",
+		sides:  bothTiers(loneCPU(1, time.Millisecond)),
+		rows:   []row{versusStock("CPU at 1,000 commands/s, 1 replica", coreShare, target{ratioAtMost, 1.1})},
+	},
+	{
+		name: "cpu-64", group: mainGroup, runs: 3,
+		method: "the tier's CPU while a SET comes every 100 µs",
+		sides: []side{
+			{stockSide, loneCPU(64, 100*time.Microsecond)(stock())},
+			{psyncdSide, loneCPU(64, 100*time.Microsecond)(psyncd("--batch-window", "5ms"))},
+		},
+		rows: []row{versusStock("CPU at 10,000 commands/s, 64 replicas, --batch-window 5ms", coreShare, target{ratioAtMost, 0.33})},
+	},
+	{
+		name: "current", group: mainGroup, runs: 3,
+		method: "real servers and 1 million keys of 100 bytes, from REPLICAOF until the replica has all; psyncd has --snapshot-from replicas,origin and is just short of a refresh",
+		sides:  []side{{"direct", untilCurrent(false)}, {psyncdSide, untilCurrent(true)}},
+		rows:   []row{{"Time until a real new replica is current, 1 million keys", elapsedMs, target{ratioAtMost, 0.75}, "direct", psyncdSide}},
+	},
+	{
 		name: "snapshot", group: mainGroup, runs: 3,
 		method: "3 million keys with random 100-byte values, from one replica's PSYNC to the snapshot's last byte",
 		sides:  bothTiers(snapshotTime),
@@ -135,6 +160,28 @@ var scenarios = []scenario{
 		rows:   []row{versusStock("Peak memory, 10,000 keys, 2,000 replicas", peakMiB, target{valueAtMost, 128})},
 	},
 	{
+		name: "crowd", group: growthGroup, runs: 1,
+		method: "10,000 replicas ask for a snapshot of 1,000 keys at once, and then follow lone SETs; it needs 11,000 descriptors",
+		sides:  bothTiers(crowd(10_000), "--maxclients", "11000"),
+		rows: []row{
+			versusStock("Peak memory, 10,000 replicas joining at once", peakMiB, target{valueAtMost, 200}),
+			versusStock("Memory for each of them", kibPerReplica, target{valueAtMost, 16}),
+			versusStock("Threads for them", threadCount, target{valueAtMost, 200}),
+		},
+	},
+	{
+		name: "waiting", group: growthGroup, runs: 1,
+		method: "2,000 replicas wait for a snapshot from a real origin whose save does not end",
+		sides:  []side{{psyncdSide, waitingCPU(2000)}},
+		rows:   []row{{"CPU of 2,000 replicas that wait for a snapshot", coreShare, target{valueAtMost, 2}, "", psyncdSide}},
+	},
+	{
+		name: "lanes", group: growthGroup, runs: 3,
+		method: "as delay, with 500 replicas, and psyncd on its own core or also on the load's",
+		sides:  []side{{"1 core", fleetDelay(500, 1)}, {"2 cores", fleetDelay(500, 2)}},
+		rows:   []row{{"Delay of 500 replicas on two cores, p50", delayP50, target{}, "1 core", "2 cores"}},
+	},
+	{
 		name: "tenfold", group: growthGroup, runs: 1,
 		method: "psyncd with 3 million keys and a 256 MiB backlog, then ten times both; one replica reads it all, 127 follow the stream",
 		sides:  []side{{"psyncd at 1×", memoryAtSize(1)}, {psyncdSide, memoryAtSize(10)}},
@@ -153,16 +200,16 @@ var scenarios = []scenario{
 		name: "delay-snapshots", group: growthGroup, runs: 3,
 		method: "as delay-16, while ten more replicas take the snapshot of 3 million keys",
 		sides:  bothTiers(delayBesideSnapshots),
-		rows:   delayRows("Delay of 16 replicas while ten take a snapshot", target{}),
+		rows:   delayRows("Delay of 16 replicas while ten take a snapshot", target{}, target{}),
 	},
 	{
 		name: "delay-catchup", group: growthGroup, runs: 3,
 		method: "as delay-16, while ten more replicas read 256 MiB of backlog, which stock is given the memory to hold",
 		sides:  bothTiers(delayBesideCatchUp, "--repl-backlog-size", "512mb"),
-		rows:   delayRows("Delay of 16 replicas while ten read old segments", target{}),
+		rows:   delayRows("Delay of 16 replicas while ten read old segments", target{}, target{}),
 	},
-	tlsScenario(1),
-	tlsScenario(16),
+	tlsScenario(1, target{}, target{}),
+	tlsScenario(16, target{ratioAtLeast, 2}, target{ratioAtMost, 0.5}),
 	fsyncScenario(),
 	{
 		name: "zstd", group: growthGroup, runs: 3,

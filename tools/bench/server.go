@@ -31,9 +31,15 @@ type server struct {
 	exited chan struct{}
 }
 
+// anyCore lets a server use both the tier's core and the load's.
+const anyCore = -1
+
 func (t *trial) newServer(core int, argv ...string) *server {
-	if t.place.pinned {
-		argv = append([]string{"taskset", "-c", strconv.Itoa(core)}, argv...)
+	if cores := strconv.Itoa(core); t.place.pinned {
+		if core == anyCore {
+			cores = fmt.Sprint(t.place.tier, ",", t.place.load)
+		}
+		argv = append([]string{"taskset", "-c", cores}, argv...)
 	}
 	s := &server{t: t, argv: argv, dir: t.TempDir(), addr: rig.Addr(t)}
 	t.Cleanup(func() {
@@ -100,7 +106,11 @@ func (s *server) await(what string, check func() error) {
 
 // startRedis starts a stock server on the tier's core, as a replica if there is an upstream.
 func (t *trial) startRedis(upstream string, extra ...string) *server {
-	s := t.newServer(t.place.tier, t.opts.redis)
+	return t.startRedisOn(t.place.tier, upstream, extra...)
+}
+
+func (t *trial) startRedisOn(core int, upstream string, extra ...string) *server {
+	s := t.newServer(core, t.opts.redis)
 	plain := s.addr
 	if t.certs != nil {
 		plain = rig.Addr(t)

@@ -50,6 +50,11 @@ func peakMemory(pid int) (int64, error) {
 	return kib << 10, nil
 }
 
+func threads(pid int) (n int, err error) {
+	_, err = fmt.Sscan(procField(fmt.Sprintf("/proc/%d/status", pid), "Threads"), &n)
+	return n, err
+}
+
 func hardware() (cpu string, memory int64) {
 	var kib int64
 	_, _ = fmt.Sscan(procField("/proc/meminfo", "MemTotal"), &kib)

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os/exec"
 	"strconv"
@@ -42,3 +43,5 @@ func hardware() (cpu string, memory int64) {
 	size, _ := unix.SysctlUint64("hw.memsize")
 	return cpu, int64(size)
 }
+
+func threads(int) (int, error) { return 0, errors.ErrUnsupported }

@@ -51,6 +51,9 @@ func (l line) figure(side string) (float64, bool) {
 	if len(samples) == 0 {
 		return 0, false
 	}
+	if p, isDelay := map[metric]int{delayP50: 50, delayP99: 99}[l.metric]; isDelay && samples[0].Delays != nil {
+		return pooled(samples, p), true
+	}
 	return median(samples, func(s sample) float64 { return s.Values[l.metric] }), true
 }
 

@@ -177,10 +177,14 @@ func (t *trial) ownCPUTime() (used time.Duration) {
 
 // finish checks what the replicas read, and records the tier's peak memory.
 func (t *trial) finish(l *load, s *server) {
+	t.record(peakMiB, float64(t.peak(s))/(1<<20))
+	t.must(l.dismiss(l.replicas))
+}
+
+func (t *trial) peak(s *server) int64 {
 	peak, err := peakMemory(s.cmd.Process.Pid)
 	t.must(err)
-	t.record(peakMiB, float64(peak)/(1<<20))
-	t.must(l.dismiss(l.replicas))
+	return peak
 }
 
 func (t *trial) record(m metric, value float64) { t.sample.Values[m] = value }
