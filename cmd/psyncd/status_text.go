@@ -72,6 +72,16 @@ func (t statusText) upstream() {
 	if u.State != status.LinkUp && u.LastError != "" {
 		t.row("", u.LastError)
 	}
+	if u.Via != "" {
+		t.row("", "streaming from the peer "+u.Via+" in its place")
+	}
+	for _, peer := range t.Peers {
+		if peer.Up {
+			t.row("peer", fmt.Sprintf("%s, at offset %d, with its path to the origin %s", peer.Addr, peer.End, cmp.Or(peer.Path, "unknown")))
+		} else {
+			t.row("peer", peer.Addr+" does not answer: "+peer.LastError)
+		}
+	}
 	if u.Slots != "" {
 		t.row("slots", u.Slots)
 	}

@@ -46,6 +46,14 @@ var upstreamFamilies = []family{
 		}),
 	newFamily("upstream_info", "Always 1; the labels name the current master and replication id.", []string{"address", "replication_id"},
 		func(v *view, e emit) { e(1, v.Upstream.Addr, v.Backlog.ID) }),
+	single("upstream_via_peer", "1 while the stream comes from a peer in place of the upstream.",
+		func(v *view) int { return truth(v.Upstream.Via != "") }),
+	newFamily("peer_up", "1 while the peer answers.", []string{"peer"},
+		func(v *view, e emit) {
+			for _, peer := range v.Peers {
+				e(float64(truth(peer.Up)), peer.Addr)
+			}
+		}),
 	single("upstream_tier", "1 directly below a stock server, 2 below one psyncd, and so on.",
 		func(v *view) int { return v.Upstream.Tier }),
 	timestamp("upstream_last_change_timestamp_seconds", "When the link last came up or went down.",

@@ -44,6 +44,10 @@ export function showProblems(report) {
       known ? `The data may be ${duration(report.staleness_seconds)} behind the origin.` : "It is unknown how far the data is behind the origin.",
       closing ? ` That is past --max-stale ${duration(report.max_stale_seconds)}, so replicas that have caught up are kept out.` : ""]);
   }
+  if (upstream.via) problems.push([`The stream comes from the peer ${visible(upstream.via)}.`, " psyncd goes back to the upstream when it can."]);
+  for (const peer of report.peers ?? []) {
+    if (!peer.up) problems.push([`The peer ${visible(peer.addr)} does not answer.`, ` ${visible(peer.last_error ?? "")}`]);
+  }
   if (disk.failure) problems.push(["The disk is failing.", ` ${disk.failure}`]);
   if (disk.restore_window_cut) problems.push(["The disk budget keeps less than --restore-window restorable.", " Raise --max-disk, or shorten the window."]);
   if (counters.damaged_files) problems.push([`${plural(counters.damaged_files, "damaged file")} found since the start.`, " The log has the details."]);

@@ -25,7 +25,8 @@ import { visible } from "./format.js";
  * @property {number} max_stale_seconds
  * @property {number} tunnels
  * @property {{configured: string, addr: string, state: string, since: string, last_io: string, last_error?: string,
- *   compressed: boolean, tier: number, origin_path: string}} upstream
+ *   compressed: boolean, tier: number, origin_path: string, via?: string}} upstream
+ * @property {{addr: string, up: boolean, last_error?: string}[] | null} peers
  * @property {{id: string, start_offset: number, end_offset: number, oldest: string, restore_from: string}} backlog
  * @property {{offset: number, size_bytes: number, taken: string, source: string} | null} snapshot
  * @property {{used_bytes: number, budget_bytes: number, failure?: string, restore_window_cut: boolean}} disk
