@@ -65,6 +65,8 @@ type Config struct {
 	Ack             Ack
 	HoldEmptyOrigin bool
 
+	// BatchWindow is how long writes may gather before they go to caught-up replicas.
+	BatchWindow time.Duration
 	// SyncBandwidth caps snapshots and catch-up together, in bytes a second.
 	SyncBandwidth int64
 	// MaxTransfers caps concurrent snapshot transfers.

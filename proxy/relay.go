@@ -42,7 +42,8 @@ func (s *Server) openRelay() (*relay, error) {
 		return nil, err
 	}
 	r := &relay{store: store, roster: new(downlink.Roster), target: uplink.NewTarget(cfg.Upstream, cfg.Locator, store, cfg.Log)}
-	changed, hub, gate := new(wait.Signal), &fanout.Hub{Write: wire.WriteNow}, snapshots.NewGate(store.Fits)
+	changed, gate := new(wait.Signal), snapshots.NewGate(store.Fits)
+	hub := &fanout.Hub{Write: wire.WriteNow, WroteLater: func(n int64) { s.journal.StreamOut.Add(n) }, Window: cfg.BatchWindow}
 	dialer := newDialer(cfg, s.access.Load)
 	r.barriers = barrier.New(store, cfg.Log)
 

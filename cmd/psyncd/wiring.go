@@ -111,6 +111,7 @@ func (w *wiring) proxyConfig() proxy.Config {
 		LocalArgs:       w.LocalArgs,
 		Ack:             proxy.Ack{Fsynced: w.AckFsynced, Replicas: w.AckReplicas},
 		HoldEmptyOrigin: w.HoldEmptyOrigin,
+		BatchWindow:     w.BatchWindow,
 		SyncBandwidth:   w.SyncBandwidth,
 		MaxTransfers:    w.MaxTransfers,
 		Access:          proxyAccess(w.Access),

@@ -47,6 +47,7 @@ type Config struct {
 	SnapshotFrom  []string // origin, replicas, local or HOST:PORT
 	LocalServer   string
 	LocalArgs     []string
+	BatchWindow   time.Duration
 	SyncBandwidth int64
 	MaxTransfers  int
 
@@ -188,6 +189,9 @@ func load(flags Flags, environ []string) (*Config, error) {
 	c.SnapshotFrom = p.snapshotSources(f.SnapshotFrom)
 	c.LocalServer = f.LocalServer.path()
 	c.LocalArgs = f.LocalArg.values
+	if c.BatchWindow = p.durationOrOff(f.BatchWindow); c.BatchWindow >= time.Second {
+		p.failf(f.BatchWindow, "must be under a second; give the unit, as in 5ms")
+	}
 	c.SyncBandwidth = p.rateOrOff(f.SyncBandwidth)
 	c.MaxTransfers = p.integerOrOff(f.MaxTransfers, maxConnections)
 

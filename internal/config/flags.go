@@ -54,6 +54,7 @@ type Flags struct {
 	SnapshotFrom  List `name:"snapshot-from" group:"Syncing" placeholder:"SOURCE" fallback:"origin" help:"origin, replicas, local or a replica's HOST:PORT; repeat in order of preference."`
 	LocalServer   Text `name:"local-server" group:"Syncing" placeholder:"PROGRAM" fallback:"redis-server" help:"Server that makes local snapshots."`
 	LocalArg      List `name:"local-arg" group:"Syncing" placeholder:"ARG" dashes:"" help:"One argument for that server; repeatable."`
+	BatchWindow   Text `name:"batch-window" group:"Syncing" placeholder:"DURATION" fallback:"off" help:"Let writes gather for at most this long, such as 5ms, to save CPU here and on the replicas."`
 	SyncBandwidth Text `name:"sync-bandwidth" group:"Syncing" placeholder:"SIZE" fallback:"off" help:"Bytes a second for all snapshots and catch-up together."`
 	MaxTransfers  Text `name:"max-transfers" group:"Syncing" placeholder:"N" fallback:"off" help:"Snapshots sent at once."`
 
