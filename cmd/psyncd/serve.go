@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/rs/zerolog"
@@ -38,6 +39,10 @@ func (c *serveCmd) Run(ctx context.Context) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 
+	// The stream allocates nothing, so collecting early is cheap, and a large fleet's peak is far lower.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(30)
+	}
 	w, err := newWiring(c.Flags)
 	if err != nil {
 		return err
