@@ -222,7 +222,7 @@ func (p *parser) snapshotSources(s List) []string {
 		if source != "origin" && source != "local" && source != "replicas" {
 			var err error
 			if source, err = dialAddress(source, ""); err != nil {
-				p.failf(Text(s), "a source is origin, replicas, local or a replica's address: %w", err)
+				p.failf(Text(s), "a source is origin, local, replicas or a replica's address: %w", err)
 			}
 		}
 		if !slices.Contains(sources, source) {

@@ -21,8 +21,11 @@ func TestReferenceListsEverySetting(t *testing.T) {
 		reload   bool
 	}
 	documented := make(map[string]row)
-	rows := regexp.MustCompile("(?m)^\\| `--([a-z-]+)` \\|([^|]*)\\|([^|]*)\\| .+ \\|$")
+	rows := regexp.MustCompile("(?m)^\\| `--([a-z-]+)` \\|([^|\n]*)\\|([^|\n]*)\\| .+ \\|$")
 	for _, m := range rows.FindAllStringSubmatch(contents(t, referencePage), -1) {
+		if _, listed := documented[m[1]]; listed {
+			t.Errorf("--%s is listed twice", m[1])
+		}
 		documented[m[1]] = row{strings.Trim(m[2], " `"), strings.TrimSpace(m[3]) == "yes"}
 	}
 	for _, flag := range kong.Must(&Flags{}, kong.NoDefaultHelp()).Model.Flags {
