@@ -29,29 +29,38 @@ linters:
           files: ["**/proxy/internal/session/**"]
           deny:
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: it is above this part}
+        fleet:
+          files: ["**/proxy/internal/fleet/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/session", desc: it is above this part}
         downlink:
           files: ["**/proxy/internal/downlink/**"]
           deny:
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: it is above this part}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/session", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/fleet", desc: it is above this part}
         snapshots:
           files: ["**/proxy/internal/snapshots/**"]
           deny:
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: it is above this part}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/session", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/fleet", desc: it is above this part}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/downlink", desc: it is above this part}
         uplink:
           files: ["**/proxy/internal/uplink/**"]
           deny:
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: it is above this part}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/session", desc: it is above this part}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/fleet", desc: it is above this part}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/downlink", desc: it is above this part}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/snapshots", desc: it is above this part}
         ground:
-          files: ["**/proxy/internal/**", "!**/proxy/internal/gateway/**", "!**/proxy/internal/session/**", "!**/proxy/internal/downlink/**", "!**/proxy/internal/snapshots/**", "!**/proxy/internal/uplink/**"]
+          files: ["**/proxy/internal/**", "!**/proxy/internal/gateway/**", "!**/proxy/internal/session/**", "!**/proxy/internal/fleet/**", "!**/proxy/internal/downlink/**", "!**/proxy/internal/snapshots/**", "!**/proxy/internal/uplink/**"]
           deny:
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/gateway", desc: what the parts share knows none of them}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/session", desc: what the parts share knows none of them}
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal/fleet", desc: what the parts share knows none of them}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/downlink", desc: what the parts share knows none of them}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/snapshots", desc: what the parts share knows none of them}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/uplink", desc: what the parts share knows none of them}
