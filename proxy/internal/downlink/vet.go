@@ -157,8 +157,11 @@ func (w *waiter) suitsCurrent(snapshot *backlog.Snapshot, d *snapshots.Demand) b
 	if snapshot == nil {
 		return false
 	}
-	// An error is for the transfer to meet and report.
-	if importing, _ := w.importing(snapshot); importing {
+	importing, err := w.importing(snapshot)
+	if err != nil {
+		return false
+	}
+	if importing {
 		d.AtLeast = max(d.AtLeast, snapshot.Offset+1)
 	}
 	tooNew := w.needsOlder(snapshot)

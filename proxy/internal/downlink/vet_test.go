@@ -12,6 +12,7 @@ import (
 	"github.com/psyncd/psyncd/internal/testkit/storetest"
 	"github.com/psyncd/psyncd/proxy/internal/barrier"
 	"github.com/psyncd/psyncd/proxy/internal/policy"
+	"github.com/psyncd/psyncd/proxy/internal/snapshots"
 	"github.com/psyncd/psyncd/proxy/internal/uplink"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -44,6 +45,20 @@ type badDisk struct {
 func (d badDisk) Resume(replstream.Position) (*backlog.Reader, error) {
 	d.wait()
 	return nil, backlog.ErrUnreadable
+}
+
+func (badDisk) Full(bool) (*backlog.Reader, error) { return nil, backlog.ErrUnreadable }
+
+func TestASnapshotThatCouldNotBeInspectedIsNotCurrent(t *testing.T) {
+	onBench(t, storetest.Synced, 0, Config{}, func(b *bench) {
+		w := newWaiter(&replica{d: b.Downlink, ctx: b.ctx})
+		for store, want := range map[barrier.Store]bool{b.Store.(barrier.Store): true, &badDisk{Store: b.Store.(barrier.Store)}: false} {
+			b.Barriers = barrier.New(store, zerolog.Nop())
+			if got := w.suitsCurrent(b.Store.State().Snapshot, new(snapshots.Demand)); got != want {
+				b.t.Errorf("%T: it suits: %t", store, got)
+			}
+		}
+	})
 }
 
 func TestAScanThatFailsOrHangsKeepsNoReplicaForEver(t *testing.T) {

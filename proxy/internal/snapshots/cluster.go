@@ -11,7 +11,8 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
-var errNeedsClusterNode = errors.New("the stream has deleted slots with a command that only Cluster nodes run, and it is a standalone server")
+var errNeedsClusterNode = errors.New("the stream has deleted slots with a command that only Cluster nodes run, and it is a standalone server; " +
+	"this snapshot needs origin or a Cluster replica in --snapshot-from")
 
 // firstToDeleteSlots has each product's first release with such a command.
 var firstToDeleteSlots = map[string]string{"redis": "8.4.0", "valkey": "9.0.0"}
