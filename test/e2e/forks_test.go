@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"path/filepath"
 	"testing"
 	"time"
@@ -55,7 +56,26 @@ func TestAStuckSourceDoesNotHoldUpANewReplica(t *testing.T) {
 	c.catchUp()
 	c.join()
 	c.converge()
-	c.relay.WaitLog("makes no progress")
+	relayWant(t, "waits for the source", len(c.relay.Grep("refresh failed", "only keepalives")), 1)
+}
+
+func TestAStuckSaveIsWaitedForOnlyOnce(t *testing.T) {
+	t.Parallel()
+	c := newRelayChain(t)
+	c.origin.Fill("seed:", relayMiB)
+	source := startDonor(t, c.origin.Addr)
+	source.WaitLinkUp()
+	if !source.Version.AtLeast(6, 2) {
+		return // it cannot be made to show the progress of a slow save
+	}
+	// The save reports its first key while psyncd waits, and then nothing for minutes.
+	source.Do("CONFIG", "SET", "rdb-key-save-delay", 3_000_000)
+	source.Do("BGSAVE")
+	t.Cleanup(func() { _ = source.Client.ShutdownNoSave(context.Background()).Err() }) // which ends the child
+	c.serve("--snapshot-from", source.Addr+",origin", "--repl-timeout", "12s")
+	c.join()
+	c.converge()
+	relayWant(t, "waits for the stuck save", len(c.relay.Grep("refresh failed", "only keepalives")), 1)
 }
 
 func TestTwoReplicasBehindOneAddressBothCount(t *testing.T) {

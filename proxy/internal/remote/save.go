@@ -47,6 +47,7 @@ func (p Patience) limits(timeout time.Duration, memory int64) (stalled, giveUp t
 
 // WatchSave ends the connection with ErrStalled if the server's save makes no
 // progress for too long. Call stop, at least once, when the wait is over.
+// Info.Saving is then the last that was seen of the save.
 func (c *Conn) WatchSave(ctx context.Context, p Patience) (stop func()) {
 	if p.Upstream && c.IsPsyncd() {
 		return func() {}
@@ -59,8 +60,9 @@ func (c *Conn) WatchSave(ctx context.Context, p Patience) (stop func()) {
 		observer := c.Observe()
 		defer observer.Close()
 		for progressed := time.Now(); wait.Pause(ctx, time.Second, nil); {
-			// Most saves are over before they are worth a second connection.
-			if observable && time.Since(progressed) >= leastStall/2 {
+			// Most saves are over before they are worth a second connection. One that was
+			// running already is watched from the start, so that its last progress is dated well.
+			if observable && (seen != "" || time.Since(progressed) >= leastStall/2) {
 				if info, err := observer.Info(ctx, "persistence"); err == nil && info.Saving != seen {
 					seen, progressed = info.Saving, time.Now()
 				}
@@ -78,5 +80,6 @@ func (c *Conn) WatchSave(ctx context.Context, p Patience) (stop func()) {
 	return func() {
 		cancel()
 		watcher.Wait()
+		c.Info.Saving = seen
 	}
 }

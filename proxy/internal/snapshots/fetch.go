@@ -29,8 +29,9 @@ type Fetcher struct {
 
 	// stalls counts the saves that were given up since the last snapshot came.
 	stalls int
-	// stuck is what the last of them looked like.
-	stuck stuckSave
+	// stuck is what the last of them looked like, and stuckAt when it was given up.
+	stuck   stuckSave
+	stuckAt time.Time
 	// pooled says that "replicas" is a source, and deletesSlots that the origin has commands for that.
 	pooled, deletesSlots bool
 }
@@ -45,7 +46,8 @@ func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Or
 		return err
 	}
 	save := stuckSave{source, u.Info.Saving}
-	if save == f.stuck && save.progress != "" && !d.LastResort {
+	// A source that shows nothing of its save is passed over only by those who have just waited for it.
+	if save == f.stuck && (save.progress != "" || time.Since(f.stuckAt) < sourcePatience) && !d.LastResort {
 		return fmt.Errorf("%w since it was last asked", remote.ErrStalled)
 	}
 	if err := d.askFormat(u); err != nil {
@@ -64,7 +66,7 @@ func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Or
 		f.Gate.forked(u.Fork(err))
 	}
 	if errors.Is(err, remote.ErrStalled) {
-		f.stalls, f.stuck = f.stalls+1, save
+		f.stalls, f.stuck, f.stuckAt = f.stalls+1, stuckSave{source, u.Info.Saving}, time.Now()
 	}
 	if err != nil {
 		return err
