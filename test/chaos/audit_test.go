@@ -63,6 +63,8 @@ func (r *run) openLedger() {
 type fullSyncs struct {
 	// link and refresh went to the top psyncd, on its link and on a second connection.
 	link, refresh int
+	// joins are those of link in which psyncd gave up its position without a fork, and left that to a refresh.
+	joins int
 	// stock went to other members.
 	stock int
 }
@@ -116,6 +118,8 @@ func (r *run) countFullSyncs() (total fullSyncs) {
 	if hidden := min(admitted-total.link, total.refresh); hidden > 0 {
 		total.link, total.refresh = total.link+hidden, total.refresh-hidden
 	}
+	total.joins = len(r.logged(r.top, r.top.logRead, func(e entry) bool { return e.Reason == "joined" }))
+	total.link += total.joins
 	return total
 }
 
@@ -133,7 +137,14 @@ func (r *run) audit() {
 	if f.first {
 		resyncs = []string{"psyncd's first sync"}
 	}
-	r.charge(syncs.link, resyncs, "full syncs of psyncd's link")
+	joins := syncs.joins
+	if r.top.killed && syncs.link < len(resyncs) {
+		joins++ // The kill may have come between a join and its line.
+	}
+	for range joins {
+		refreshes = append(refreshes, "a replica waited, and psyncd had joined without a snapshot")
+	}
+	r.charge(syncs.link, resyncs, "full syncs or joins of psyncd's link")
 	r.charge(syncs.refresh, refreshes, "refreshes from the master")
 	l.byCause["a stock member's own, not psyncd's"] += syncs.stock
 
