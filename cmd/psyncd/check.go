@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"os"
 	"strings"
 	"time"
 
@@ -37,7 +36,7 @@ Examples:
 }
 
 func (c *checkCmd) Run(ctx context.Context) error {
-	w, err := c.load()
+	w, err := packaged.load(c.Flags)
 	if err != nil {
 		return checkFailed(exitUsage, err)
 	}
@@ -63,21 +62,6 @@ func (c *checkCmd) Run(ctx context.Context) error {
 		return checkFailed(exitFailure, err)
 	}
 	return nil
-}
-
-func (c *checkCmd) load() (*wiring, error) {
-	if config.Given(c.Flags, os.Environ()) {
-		return newWiring(c.Flags)
-	}
-	file, err := packaged.find()
-	if err != nil {
-		return nil, err
-	}
-	w, err := newWiring(c.Flags, "PSYNCD_CONFIG="+file)
-	if err == nil && file != "" {
-		w.Dir = packaged.resolve(w.Dir)
-	}
-	return w, err
 }
 
 func checkUpstream(ctx context.Context, w *wiring) error {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"os"
 	"path/filepath"
@@ -45,7 +46,7 @@ func TestCommandsTakeThePackagesFile(t *testing.T) {
 		if err := store.AfterApply(); err != nil || store.Dir != wantDir {
 			t.Errorf("the store is %q: %v", store.Dir, err)
 		}
-		if w, err := new(checkCmd).load(); err != nil || w.Dir != wantDir {
+		if w, err := packaged.load(config.Flags{}); err != nil || w.Dir != wantDir {
 			t.Errorf("check has %+v: %v", w, err)
 		}
 		if addr, err := new(statusCmd).address(); err != nil || addr != wantHTTP {
@@ -55,8 +56,13 @@ func TestCommandsTakeThePackagesFile(t *testing.T) {
 	expect("/service/store", "127.0.0.1:1")
 
 	putFile(t, packaged.config, "dir store\n")
-	if _, err := new(checkCmd).load(); err == nil {
-		t.Error("check passes a broken file")
+	// Were the file ignored, serve would go to the default addresses; this context stops it first.
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	for name, run := range map[string]func(context.Context) error{"check": new(checkCmd).Run, "serve": new(serveCmd).Run} {
+		if err := run(ended); err == nil || !strings.Contains(err.Error(), packaged.config) {
+			t.Errorf("%s does not refuse the broken file: %v", name, err)
+		}
 	}
 	if !config.Given(config.Flags{}, []string{"PSYNCD_DIR=x"}) {
 		t.Error("a variable does not count as given")
@@ -100,6 +106,8 @@ func TestArgumentsAreTakenOrTheirFlagNamed(t *testing.T) {
 	expectRun(t, exitUsage, "once", "verify", "a", "--dir", "b")
 	expectRun(t, exitUsage, "after --dir", "log", "store")
 	expectRun(t, exitUsage, "after --config", "check", "psyncd.yaml")
+	expectRun(t, exitUsage, "after --replica", "probe", addr)
+	expectRun(t, exitUsage, "after --replica", "promote", addr)
 }
 
 func TestStatusTellsHowTheMasterWasChosen(t *testing.T) {

@@ -96,10 +96,12 @@ func execute(ctx context.Context, args []string) error {
 
 // argumentHints name the flags that a stray argument was probably meant for.
 var argumentHints = map[string]string{
-	"serve":  "the master goes after --upstream and a file after --config; ",
-	"check":  "the master goes after --upstream and a file after --config; ",
-	"log":    "the store goes after --dir and a pattern after --key; ",
-	"export": "the store goes after --dir and the file to write after --out; ",
+	"serve":   "the master goes after --upstream and a file after --config; ",
+	"check":   "the master goes after --upstream and a file after --config; ",
+	"log":     "the store goes after --dir and a pattern after --key; ",
+	"export":  "the store goes after --dir and the file to write after --out; ",
+	"probe":   "the replica goes after --replica; ",
+	"promote": "the replica goes after --replica; ",
 }
 
 func usageError(err error) error {

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"github.com/psyncd/psyncd/internal/config"
 )
 
 // installation is where the package keeps the service's file, and where the service runs.
@@ -29,6 +31,22 @@ func (i installation) find() (string, error) {
 	}
 	fmt.Fprintln(os.Stderr, "psyncd: using", i.config)
 	return i.config, file.Close()
+}
+
+// load gives check and serve the same settings: those given, or else the package's.
+func (i installation) load(flags config.Flags) (*wiring, error) {
+	if config.Given(flags, os.Environ()) {
+		return newWiring(flags)
+	}
+	file, err := i.find()
+	if err != nil {
+		return nil, err
+	}
+	w, err := newWiring(flags, "PSYNCD_CONFIG="+file)
+	if err == nil && file != "" {
+		w.Dir = i.resolve(w.Dir)
+	}
+	return w, err
 }
 
 // resolve reads a path of the file as the service does.

@@ -24,7 +24,7 @@ func init() { register("serve", "Relay an upstream to replicas.", &serveCmd{}) }
 type serveCmd struct{ config.Flags }
 
 func (*serveCmd) Help() string {
-	return `Every flag is also a variable (--max-disk is PSYNCD_MAX_DISK) and a key of the --config file. A flag beats the environment, which beats the file. SIGHUP reloads users, passwords and certificates.
+	return `Every flag is also a variable (--max-disk is PSYNCD_MAX_DISK) and a key of the --config file. A flag beats the environment, which beats the file. Given none, it takes /etc/psyncd/psyncd.yaml, unless there is a ./psyncd-data. SIGHUP reloads users, passwords and certificates.
 
 Examples:
 
@@ -43,7 +43,7 @@ func (c *serveCmd) Run(ctx context.Context) error {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(30)
 	}
-	w, err := newWiring(c.Flags)
+	w, err := packaged.load(c.Flags)
 	if err != nil {
 		return err
 	}
