@@ -198,7 +198,7 @@ func TestAnUpstreamThatIsOurOwnClientPortIsALoop(t *testing.T) {
 	relay := startFront(t, rig.PsyncdOptions{Upstream: rig.StartRedis(t).Addr})
 	repoint(t, relay, relay.ClientAddr)
 	relay.WaitLog("cannot sync", "replication loop")
-	relayWantText(t, "an application", dialRelayWire(t, relay.ClientAddr).ask("GET k"), "replication loop")
+	relayWantText(t, "an application", dialRelayWire(t, relay.ClientAddr).ask("GET k"), "ERR replication loop")
 	relayWant(t, "connections past the limit", relay.Status().Counters.Rejected["max_clients"], 0)
 }
 

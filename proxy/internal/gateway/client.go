@@ -69,7 +69,7 @@ func (c *client) open(ctx context.Context) (replica bool) {
 		words, size, err := peekRequest(c.Reader())
 		switch {
 		case c.isOurTunnel():
-			c.Fail("ERR %c", uplink.ErrLoop)
+			c.Fail("ERR %v", uplink.ErrLoop)
 			_ = c.Flush()
 			wire.Linger(c.conn)
 			return false

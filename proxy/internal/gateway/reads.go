@@ -6,9 +6,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"time"
 
+	"github.com/psyncd/psyncd/proxy/internal/session"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -20,6 +22,7 @@ const (
 	mostTries = 8
 
 	rejectedNoReplica = "no_replica"
+	rejectedProtocol  = "protocol"
 
 	noReplica   = "psyncd has no current replica to offer; psyncd status says why"
 	noneTakes   = "no current replica takes psyncd's connection"
@@ -110,7 +113,9 @@ func (g *Gateway) readFrom(ctx, term context.Context, conn net.Conn, addr string
 	requestsDone := make(chan struct{})
 	go func() {
 		defer close(requestsDone)
-		if err := wire.Relay(server, conn); err != nil {
+		if err := g.relayRequests(server, conn); errors.Is(err, session.ErrProxyHeader) {
+			cancel()
+		} else if err != nil {
 			// The client may be gone, or the server may have a last reply for it.
 			time.AfterFunc(time.Second, cancel)
 		}
@@ -122,6 +127,25 @@ func (g *Gateway) readFrom(ctx, term context.Context, conn net.Conn, addr string
 	defer time.AfterFunc(time.Second, cancel).Stop()
 	<-requestsDone
 	return nil
+}
+
+// relayRequests looks at the first bytes before it only copies. A server would answer
+// a PROXY header as a command, and the client would take that for its first reply.
+func (g *Gateway) relayRequests(server, conn net.Conn) error {
+	first := make([]byte, 512)
+	n, err := conn.Read(first)
+	if session.IsProxyHeader(first[:n]) {
+		g.Journal.Reject(conn.RemoteAddr().String(), rejectedProtocol, session.ErrProxyHeader)
+		return session.ErrProxyHeader
+	}
+	// The end of the connection shows again in the next read.
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	if _, err := server.Write(first[:n]); err != nil {
+		return err
+	}
+	return wire.Relay(server, conn)
 }
 
 // sound sends PING, since a server that is full, loading, protected or hung still accepts a connection.

@@ -98,7 +98,7 @@ func (c *client) tunnel(ctx context.Context) {
 		// nothing has run. The first requests are still in the buffer, to be answered.
 		_ = c.conn.SetReadDeadline(time.Now())
 		requests.Wait()
-		c.apologize(fmt.Sprintf("psyncd cannot reach the origin: %c; see --tunnel-tls-cert", errors.Unwrap(err)))
+		c.apologize(fmt.Sprintf("psyncd cannot reach the origin: %v; see --tunnel-tls-cert", errors.Unwrap(err)))
 		return
 	}
 	wire.CloseWrite(c.conn)

@@ -89,7 +89,7 @@ func (s *Server) open(ctx context.Context, raw net.Conn, patience time.Duration,
 	if err := conn.Handshake(); err != nil {
 		if !errors.Is(err, io.EOF) { // a bare TCP probe
 			if header := (tls.RecordHeaderError{}); errors.As(err, &header) && slices.Contains([]string{"PROXY", proxySignature[:5]}, string(header.RecordHeader[:])) {
-				err = errProxyHeader
+				err = ErrProxyHeader
 			}
 			s.Journal.Reject(raw.RemoteAddr().String(), rejectedTLS, err)
 			wire.Linger(raw)

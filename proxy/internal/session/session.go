@@ -141,7 +141,7 @@ func (c *Session) Misdirected(request []string) bool {
 	case looksLikeHTTP(request):
 		c.s.Journal.Reject(remote, rejectedHTTP, errors.New("an HTTP request came to a Redis port; metrics and status are on --http"))
 	case IsCommand(request, "proxy") && proxyHeader.MatchString(strings.Join(request, " ")):
-		c.s.Journal.Reject(remote, rejectedProtocol, errProxyHeader)
+		c.s.Journal.Reject(remote, rejectedProtocol, ErrProxyHeader)
 	default:
 		return false
 	}
@@ -153,7 +153,13 @@ var proxyHeader = regexp.MustCompile(`^PROXY (TCP4|TCP6|UNKNOWN)\b`)
 
 const proxySignature = "\r\n\r\n\x00\r\nQUIT\n"
 
-var errProxyHeader = errors.New("a PROXY protocol header came, which psyncd does not speak; turn it off in the load balancer (send-proxy)")
+// ErrProxyHeader is what the log says of such a header.
+var ErrProxyHeader = errors.New("a PROXY protocol header came, which psyncd does not speak; turn it off in the load balancer (send-proxy)")
+
+// IsProxyHeader reports whether a connection's first bytes are a PROXY header of either version.
+func IsProxyHeader(first []byte) bool {
+	return proxyHeader.Match(first) || bytes.HasPrefix(first, []byte(proxySignature))
+}
 
 // BeginsWithProxyHeader waits for the first bytes, and reports and logs a binary
 // PROXY header, whose lines would pass for commands. The caller then hangs up.
@@ -166,7 +172,7 @@ func (c *Session) BeginsWithProxyHeader() bool {
 	if !bytes.HasPrefix(first, []byte(proxySignature)) {
 		return false
 	}
-	c.s.Journal.Reject(c.conn.RemoteAddr().String(), rejectedProtocol, errProxyHeader)
+	c.s.Journal.Reject(c.conn.RemoteAddr().String(), rejectedProtocol, ErrProxyHeader)
 	return true
 }
 
