@@ -58,6 +58,7 @@ const (
 	OfferPsyncd       = "psyncd"
 	OfferSyncing      = "syncing"
 	OfferSilent       = "silent"
+	OfferRefusing     = "refusing"
 	OfferStale        = "stale"
 	OfferOtherHistory = "other_history"
 	OfferSettling     = "settling"
@@ -72,6 +73,7 @@ var OfferReasons = map[string]string{
 	OfferPsyncd:       "it is a psyncd",
 	OfferSyncing:      "it has not finished its sync",
 	OfferSilent:       "it has stopped acknowledging",
+	OfferRefusing:     "its link is down, and it refuses reads",
 	OfferStale:        "it is too far behind",
 	OfferOtherHistory: "its data is not on the origin's history",
 	OfferSettling:     "it must stay current for a while first",

@@ -15,6 +15,7 @@ const reasons = {
   psyncd: "it is a psyncd",
   syncing: "it has not finished its sync",
   silent: "it has stopped acknowledging",
+  refusing: "its link is down, and it refuses reads",
   stale: "it is too far behind",
   other_history: "its data is not on the origin's history",
   settling: "it must stay current for a while first",

@@ -131,6 +131,7 @@ func (d *Downlink) Serve(ctx context.Context, request Request) {
 	if cause := context.Cause(r.ctx); cause != nil && err != nil {
 		err = cause // the error is only that of the closed socket
 	}
+	r.noteKeptOut()
 	remove()
 	d.loads.ended(r, err)
 	if err != nil {

@@ -14,6 +14,9 @@ import (
 // Roster is the set of replicas. The zero Roster is empty. Its lock is never
 // held together with a replica's.
 type Roster struct {
+	// keptOut holds a Standing by address.
+	keptOut sync.Map
+
 	// outdated says that a replica has been too old for the snapshot's format.
 	outdated atomic.Bool
 

@@ -15,7 +15,8 @@ type Standing struct {
 	Trusted bool
 	// Unfit is the status.Offer reason that rules it out however current it is, or empty.
 	Unfit string
-	// Position is what it has acknowledged, under the id that it was served.
+	// Position is what it has acknowledged, under the id that it was served. Before that it is
+	// where it asks to resume, and zero while it is sent a snapshot.
 	Position       replstream.Position
 	Since, LastAck time.Time
 }
@@ -32,10 +33,38 @@ func (ro *Roster) Standings() []Standing {
 	return list
 }
 
+// noteKeptOut notes a replica that lacks nothing and is not resumed, because the origin is gone.
+func (r *replica) noteKeptOut() {
+	r.mu.Lock()
+	fed := r.reader != nil
+	r.mu.Unlock()
+	if fed || r.d.Link.State().Live {
+		return
+	}
+	if s, state := r.standing(), r.d.Store.State(); s.Unfit == status.OfferSyncing && state.Passes(r.From) && r.From.Offset >= state.End {
+		r.d.Roster.keptOut.Store(s.Addr, s)
+	}
+}
+
+// TakeKeptOut returns the trusted replicas that have been kept out since the last
+// call. Their connections are too short to be found among the Standings.
+func (ro *Roster) TakeKeptOut() (list []Standing) {
+	for addr := range ro.keptOut.Range {
+		value, _ := ro.keptOut.LoadAndDelete(addr)
+		if s, ok := value.(Standing); ok {
+			list = append(list, s)
+		}
+	}
+	return list
+}
+
 func (r *replica) standing() Standing {
 	s := Standing{Addr: r.trustedAddr, Trusted: r.trustedAddr != "", Since: r.since}
 	r.mu.Lock()
-	if s.LastAck = r.lastAck; r.reader != nil {
+	switch s.LastAck = r.lastAck; {
+	case r.reader == nil:
+		s.Position = r.From
+	case r.reader.Snapshot == nil || !r.lastAck.IsZero():
 		s.Position = replstream.Position{ID: r.reader.ID, Offset: max(r.floor, r.acked)}
 	}
 	r.mu.Unlock()

@@ -94,6 +94,7 @@ func (w *waiter) newline() error {
 // wait returns when something may have changed.
 func (w *waiter) wait(what, reason string, detail func() string) error {
 	r := w.r
+	r.noteKeptOut()
 	if w.announced != what {
 		w.announced = what
 		r.d.Journal.Log.Info().Str("peer", r.name()).Str("for", what).Str("reason", reason).Str("detail", detail()).Msg("replica waits")

@@ -20,6 +20,12 @@ const askPatience = 3 * time.Second
 
 var errRefused = errors.New("refused")
 
+// refusal is an errRefused with the reply's first word.
+type refusal string
+
+func (r refusal) Error() string { return fmt.Sprintf("%v with %.20q", errRefused, string(r)) }
+func (refusal) Unwrap() error   { return errRefused }
+
 // asker puts questions to one server under the upstream's credentials, on a
 // connection that it makes when needed. It is for one goroutine, and must be closed.
 type asker struct {
@@ -45,7 +51,7 @@ func (a *asker) close() {
 	}
 }
 
-// ask returns a bulk reply. An error reply gives errRefused.
+// ask returns a reply that is text or a number. An error reply gives errRefused.
 func (a *asker) ask(ctx context.Context, request ...string) (reply string, err error) {
 	var out []byte
 	if a.conn == nil {
@@ -68,7 +74,7 @@ func (a *asker) ask(ctx context.Context, request ...string) (reply string, err e
 		_, err = a.r.ReadSlice('\n') // a server without a password refuses AUTH, and then answers
 	}
 	if err == nil {
-		reply, err = a.readBulk()
+		reply, err = a.readReply()
 	}
 	if err != nil {
 		a.close()
@@ -76,17 +82,20 @@ func (a *asker) ask(ctx context.Context, request ...string) (reply string, err e
 	return reply, err
 }
 
-func (a *asker) readBulk() (string, error) {
+func (a *asker) readReply() (string, error) {
 	line, err := a.r.ReadSlice('\n')
 	if err != nil {
 		return "", err
 	}
 	header := strings.TrimSpace(string(line))
+	if line[0] == '+' || line[0] == ':' {
+		return header[1:], nil
+	}
 	size, err := strconv.Atoi(strings.TrimPrefix(header, "$"))
 	if line[0] != '$' || err != nil || size < 0 || size > longestReport {
 		// Only the code, since an error may quote what was sent.
 		code, _, _ := strings.Cut(header, " ")
-		return "", fmt.Errorf("%w with %.20q", errRefused, code)
+		return "", refusal(code)
 	}
 	body := make([]byte, size+2)
 	_, err = io.ReadFull(a.r, body)

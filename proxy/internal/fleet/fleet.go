@@ -64,7 +64,10 @@ type Needs struct {
 	Target interface {
 		Master() (string, context.Context, error)
 	}
-	Roster interface{ Standings() []downlink.Standing }
+	Roster interface {
+		Standings() []downlink.Standing
+		TakeKeptOut() []downlink.Standing
+	}
 	Dialer *remote.Dialer
 	Log    zerolog.Logger
 }
@@ -121,8 +124,11 @@ type Fleet struct {
 	wantedAt time.Time
 
 	// judgeMu guards what one verdict hands to the next.
-	judgeMu       sync.Mutex
-	members       map[string]*member
+	judgeMu  sync.Mutex
+	members  map[string]*member
+	unlinked map[string]*unlinked
+	// linked are the replicas that had a link in the last round, if that was during an outage.
+	linked        map[string]downlink.Standing
 	horizon       horizon
 	id            replstream.ID
 	idSince       time.Time
@@ -138,7 +144,7 @@ type Fleet struct {
 func New(cfg Config, needs Needs) *Fleet {
 	f := &Fleet{
 		Needs: needs, cfg: cfg, children: map[string]*heard{}, peers: map[string]*heard{}, probes: map[string]*probe{},
-		members: map[string]*member{}, withdrawals: map[string]int64{}, learned: wait.NewBell(),
+		members: map[string]*member{}, unlinked: map[string]*unlinked{}, withdrawals: map[string]int64{}, learned: wait.NewBell(),
 	}
 	f.recallDrains()
 	f.recallAbove()
@@ -161,6 +167,7 @@ func (f *Fleet) Run(ctx context.Context) {
 	}
 	for wait.Pause(ctx, every, nil) {
 		f.startProbes(ctx, &jobs, f.judge())
+		f.startChecks(ctx, &jobs)
 	}
 }
 

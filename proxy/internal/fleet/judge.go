@@ -63,9 +63,11 @@ type member struct {
 // round is one verdict on all.
 type round struct {
 	news
-	now        time.Time
-	state      backlog.State
-	live       bool
+	now   time.Time
+	state backlog.State
+	live  bool
+	// wanted says that applications anywhere in the fleet depend on it.
+	wanted     bool
 	candidates map[string]candidate
 	// currentAt spares look-ups, since replicas mostly share a few offsets.
 	currentAt map[replstream.Offset]time.Time
@@ -76,7 +78,7 @@ func (f *Fleet) judge() (watched []string) {
 	f.judgeMu.Lock()
 	defer f.judgeMu.Unlock()
 	r := &round{
-		now: time.Now(), live: f.Link.State().Live,
+		now: time.Now(), live: f.Link.State().Live, wanted: f.wanted() || f.wantedAbove(),
 		candidates: map[string]candidate{}, currentAt: map[replstream.Offset]time.Time{},
 	}
 	f.gatherOwn(r)
@@ -116,14 +118,25 @@ func (r *round) add(c candidate) {
 }
 
 func (f *Fleet) gatherOwn(r *round) {
-	var present bool
-	for _, s := range f.Roster.Standings() {
+	standings := f.Roster.Standings()
+	f.noteUnlinked(r, standings)
+	for addr, u := range f.unlinked {
+		if r.now.Sub(u.heard) > silentAfter {
+			f.forgetUnlinked(addr)
+		}
+	}
+	present := len(f.unlinked) > 0
+	for _, s := range standings {
+		if f.standsIn(s) {
+			continue
+		}
 		if s.Unfit == "" && r.now.Sub(s.LastAck) > silentAfter {
 			s.Unfit = status.OfferSilent
 		}
 		present = present || s.Unfit != status.OfferTool
 		r.add(candidate{addr: s.Addr, trusted: s.Trusted, below: true, unfit: s.Unfit, Position: s.Position, connected: s.Since})
 	}
+	f.gatherUnlinked(r)
 	switch {
 	case present:
 		f.hadReplicas, f.desertedSince = true, time.Time{}
@@ -180,7 +193,7 @@ func later(a, b time.Time) time.Time {
 func (f *Fleet) gatherMissing(r *round) {
 	for addr, m := range f.members {
 		c, present := r.candidates[addr]
-		// A full sync starts from another position, or from none.
+		// One that is in a full sync has no position.
 		resuming := !present || (c.unfit == status.OfferSyncing && c.Offset >= m.last.Offset && r.state.Passes(c.Position))
 		switch {
 		case m.offered && resuming && m.last.ID != r.state.ID && r.now.Sub(f.idSince) < newIDGrace:

@@ -40,6 +40,13 @@ func (f *Fleet) wanted() bool {
 	return f.cfg.serves() || time.Since(f.wantedAt) < silentAfter
 }
 
+// wantedAbove is wanted for the tiers above. It is not reported upward, where it would keep itself true.
+func (f *Fleet) wantedAbove() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.parent != nil && f.parent.Wanted
+}
+
 func (f *Fleet) followPeer(ctx context.Context, addr string) {
 	peer := asker{dialer: f.Dialer, addr: addr}
 	defer peer.close()

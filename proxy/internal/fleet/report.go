@@ -73,7 +73,7 @@ type heard struct {
 
 func (f *Fleet) ownReport(r *round, reach time.Time) report {
 	own := report{
-		RunID: f.cfg.RunID, ID: r.state.ID, Live: r.live, Reach: r.now.Sub(reach),
+		RunID: f.cfg.RunID, Wanted: r.wanted, ID: r.state.ID, Live: r.live, Reach: r.now.Sub(reach),
 		Name: r.name, Origin: r.origin, Sentinel: f.cfg.SentinelAddr,
 		Drained: r.drainedBelow, AllDrained: slices.Sorted(maps.Keys(r.drained)),
 	}

@@ -39,6 +39,9 @@ func (b *balancer) take(offered []fleet.Replica, tried map[string]bool, now time
 		if choices++; choices == 1 || load < least {
 			best, least, b.next = r, load, at+1
 		}
+		if least == 0 && choices > 1 {
+			break // none has fewer, and there may be thousands
+		}
 	}
 	if choices == 0 {
 		return best, false, false
