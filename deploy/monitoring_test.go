@@ -106,7 +106,8 @@ func TestDashboardAndAlertsAgainstARealPrometheus(t *testing.T) {
 	origin.Fill("key", 1<<20)
 	rig.Converged(t, origin, relay, replica, frozen)
 
-	// Series by reason appear with their first event, so cause a drop and a refusal.
+	// Series by reason appear with their first event, so cause a drop, a withdrawal and a refusal.
+	relay.WaitStatus("both to be offered", func(s status.Status) bool { return s.Reads.Offered == 2 })
 	frozen.Freeze()
 	conn, err := net.Dial("tcp", relay.Addr)
 	if err != nil {
