@@ -56,3 +56,17 @@ func TestReadsGoOnWhileLinksAreKeptDown(t *testing.T) {
 	top.waitOffers(own, strict)
 	wantAnsweredBy(t, conn, own)
 }
+
+func TestAReplicaWithItsOwnPasswordOutlastsAnOutageUntilItDies(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t, pingEachSecond)
+	tier := startReadTier(t, origin.Addr)
+	replica := rig.StartReplica(t, tier.Addr, "requirepass own")
+	tier.waitOffers(replica)
+	origin.Kill()
+	tier.Restart()
+	replica.WaitLog("NOMASTERLINK")
+	tier.waitOffers(replica)
+	replica.Kill()
+	tier.waitOffers()
+}

@@ -138,6 +138,9 @@ type Fleet struct {
 	desertedSince time.Time
 	outdated      chan struct{}
 	endOriginTerm context.CancelFunc
+	// Each round uses these again, since with thousands of replicas they would be most of psyncd's garbage.
+	candidates map[string]candidate
+	currentAt  map[replstream.Offset]time.Time
 }
 
 // New returns a Fleet that offers nothing until Run.
@@ -145,6 +148,7 @@ func New(cfg Config, needs Needs) *Fleet {
 	f := &Fleet{
 		Needs: needs, cfg: cfg, children: map[string]*heard{}, peers: map[string]*heard{}, probes: map[string]*probe{},
 		members: map[string]*member{}, unlinked: map[string]*unlinked{}, withdrawals: map[string]int64{}, learned: wait.NewBell(),
+		candidates: map[string]candidate{}, currentAt: map[replstream.Offset]time.Time{},
 	}
 	f.recallDrains()
 	f.recallAbove()

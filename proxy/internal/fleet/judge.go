@@ -77,9 +77,11 @@ type round struct {
 func (f *Fleet) judge() (watched []string) {
 	f.judgeMu.Lock()
 	defer f.judgeMu.Unlock()
+	clear(f.candidates)
+	clear(f.currentAt)
 	r := &round{
 		now: time.Now(), live: f.Link.State().Live, wanted: f.wanted() || f.wantedAbove(),
-		candidates: map[string]candidate{}, currentAt: map[replstream.Offset]time.Time{},
+		candidates: f.candidates, currentAt: f.currentAt,
 	}
 	f.gatherOwn(r)
 	// The history is read after the positions, so that it knows their ids.
@@ -87,14 +89,19 @@ func (f *Fleet) judge() (watched []string) {
 	if r.state.ID != f.id {
 		f.id, f.idSince = r.state.ID, r.now
 	}
-	view := &View{Name: r.name, Origin: r.origin, at: r.now, reads: status.Reads{Replicas: []status.Offer{}}}
+	view := &View{Name: r.name, Origin: r.origin, at: r.now}
 	reach := f.reach(r)
 	view.report = f.ownReport(r, reach)
 	f.horizon.add(mark{r.now, r.gatherOthers(view, reach)})
 	f.gatherMissing(r)
 
+	n := len(r.candidates)
+	view.Replicas, view.reads.Replicas, view.report.Replicas = make([]Replica, 0, n), make([]status.Offer, 0, n), make([]entry, 0, n)
+	addrs := slices.AppendSeq(make([]string, 0, n), maps.Keys(r.candidates))
+	slices.Sort(addrs)
+	watched = addrs[:0]
 	var ended []context.CancelFunc
-	for _, addr := range slices.Sorted(maps.Keys(r.candidates)) {
+	for _, addr := range addrs {
 		c := r.candidates[addr]
 		if end := f.judgeOne(r, view, c); end != nil {
 			ended = append(ended, end)
