@@ -50,7 +50,7 @@ func (p *promotion) findOrigins(ctx context.Context) error {
 		asking.Go(func() { sightings[i], errs[i] = askAboutOrigin(ctx, m, unanswered[i]) })
 	}
 	asking.Wait()
-	if err := errors.Join(append(errs, ctx.Err())...); err != nil {
+	if err := errors.Join(errors.Join(errs...), ctx.Err()); err != nil {
 		return err
 	}
 	if sighting := slices.Max(sightings); sighting != "" {

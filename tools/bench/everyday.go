@@ -99,7 +99,7 @@ func untilCurrent(behindPsyncd bool) run {
 		newcomer := t.startRedisOn(t.place.load, "")
 		asker := rig.Client(t, rig.ClientOptions(newcomer.addr))
 		t.measure(func() {
-			t.must(asker.SlaveOf(t.ctx, "127.0.0.1", port(source.addr)).Err())
+			t.must(asker.ReplicaOf(t.ctx, "127.0.0.1", port(source.addr)).Err())
 			newcomer.await("the new replica to be current", func() error {
 				info, err := rig.ReadInfo(asker)
 				if err == nil && (info["master_link_status"] != "up" || info.Int("slave_repl_offset") < offset.Int("master_repl_offset")) {

@@ -181,10 +181,10 @@ func TestWritesGatherForTheWindowOnly(t *testing.T) {
 			return len(p)
 		})
 		for _, step := range []struct {
-			after time.Duration
+			after int
 			p     string
 		}{{0, "lone"}, {1, "a"}, {1, "b"}, {4, "c"}, {1, "getack"}, {20, "quiet"}} {
-			time.Sleep(step.after * time.Millisecond)
+			time.Sleep(time.Duration(step.after) * time.Millisecond)
 			if f.relay([]byte(step.p)); step.p == "getack" {
 				f.Hurry()
 			}

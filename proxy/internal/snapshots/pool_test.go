@@ -64,9 +64,9 @@ func TestRestGrowsUntilSomebodyJoins(t *testing.T) {
 	state := backlog.State{Snapshot: new(backlog.Snapshot), Budget: 1 << 30}
 	var r rest
 	now := time.Now()
-	for _, want := range []time.Duration{3, 6, 12, 24, 48, 96, 192, 384, 600, 600} {
+	for _, want := range []int{3, 6, 12, 24, 48, 96, 192, 384, 600, 600} {
 		r.begin(now, time.Second, AheadOfNeed, 0)
-		if now = now.Add(want * time.Second); r.over(now.Add(-1), state, 0) || !r.over(now, state, 0) {
+		if now = now.Add(time.Duration(want) * time.Second); r.over(now.Add(-1), state, 0) || !r.over(now, state, 0) {
 			t.Fatalf("it rests for %s, want %d s", r.span, want)
 		}
 	}
