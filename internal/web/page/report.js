@@ -1,5 +1,5 @@
 // The parts of /api/status that the page reads, and what it concludes from them.
-import { visible } from "./format.js";
+import { since, visible } from "./format.js";
 
 /**
  * @typedef {{peer: string, started: string, done_bytes: number, total_bytes: number}} Transfer
@@ -105,5 +105,8 @@ export function verdict(report, rows) {
   if ((reads.sentinel_listen || reads.read_listen) && !reads.offered) return ["no replica offered", "bad"];
   if (reads.deserted_since) return ["all replicas gone", "warn"];
   if (behind) return [`${behind} behind`, "warn"];
+  // One that is kept waiting, as before a deleted slot, goes on serving its old data.
+  const kept = rows.filter((r) => r.state === "waiting" && !r.backup && !r.tool && since(report, r.since) >= BEHIND_SECONDS).length;
+  if (kept) return [`${kept} waiting`, "warn"];
   return report.disk.restore_window_cut ? ["restore window cut", "warn"] : ["healthy", "good"];
 }
