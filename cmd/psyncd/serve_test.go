@@ -28,7 +28,9 @@ func putFile(t *testing.T, path, text string) string {
 func expectRun(t *testing.T, code int, want string, args ...string) {
 	t.Helper()
 	result := rig.RunPsyncd(t, args...)
-	if out := result.Output(); result.Code != code || !strings.Contains(out, want) || strings.Contains(out, "hunter2") {
+	// Help is wrapped wherever a line is full.
+	fold := func(text string) string { return strings.Join(strings.Fields(text), " ") }
+	if out := result.Output(); result.Code != code || !strings.Contains(fold(out), fold(want)) || strings.Contains(out, "hunter2") {
 		t.Errorf("psyncd %q exited with %d; want %d and %q:\n%s", args, result.Code, code, want, out)
 	}
 }

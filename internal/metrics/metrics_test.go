@@ -43,7 +43,8 @@ func TestNamesFollowTheRules(t *testing.T) {
 		ReadListen: "10.0.0.2:6382", Offered: 1, Withdrawals: map[string]int64{status.OfferStale: 1},
 		Replicas: []status.Offer{{Addr: "10.0.1.1:6379", Offered: true, Connections: 3}, {Addr: "10.0.1.2:6379", Reason: status.OfferStale}},
 	}
-	expect(t, s, `psyncd_replicas_offered 1`, `psyncd_replicas_withheld{reason="stale"} 1`,
+	s.Peers = []status.Peer{{Addr: "10.0.0.3:6380", Up: true}}
+	expect(t, s, `psyncd_peer_up{peer="10.0.0.3:6380"} 1`, `psyncd_replicas_offered 1`, `psyncd_replicas_withheld{reason="stale"} 1`,
 		`psyncd_replica_offered{reason="stale",replica="10.0.1.2:6379"} 0`, `psyncd_read_connections{to="replica"} 3`)
 	c := collector{func() status.Status { return s }}
 	problems, err := testutil.CollectAndLint(c)
