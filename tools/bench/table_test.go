@@ -3,6 +3,7 @@ package main
 import (
 	"encoding/xml"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -31,6 +32,16 @@ func TestMedianAndPercentile(t *testing.T) {
 	}
 }
 
+func TestDelaysArePooledOverRuns(t *testing.T) {
+	run := func(n int, delay time.Duration) sample {
+		return sample{Delays: histogram(slices.Repeat([]time.Duration{delay}, n))}
+	}
+	runs := []sample{run(49, 100*time.Microsecond), run(49, 200*time.Microsecond), run(2, 12345*time.Microsecond)}
+	if p50, p99 := pooled(runs, 50), pooled(runs, 99); p50 != 200 || p99 != 12300 {
+		t.Errorf("p50 %v, p99 %v; want 200 and 12300", p50, p99)
+	}
+}
+
 func TestVerdicts(t *testing.T) {
 	for _, c := range []struct {
 		scenario      string
@@ -43,7 +54,7 @@ func TestVerdicts(t *testing.T) {
 		{"throughput-1", streamMBps, []float64{100}, []float64{599.9}, false, "| 6.00× | **missed** |"},
 		{"throughput-1", streamMBps, nil, []float64{600}, false, "| – | 600 MB/s | – | – |"},
 		{"throughput-1", streamMBps, []float64{100}, []float64{900}, true, "| 9.00× | scaled run |"},
-		{"delay-1", delayP50, []float64{50}, []float64{54}, false, "| ≤ 1.1× | 50.0 µs | 54.0 µs | 1.08× | met |"},
+		{"delay-1", delayP50, []float64{50}, []float64{52}, false, "| ≤ 1.05× | 50.0 µs | 52.0 µs | 1.04× | met |"},
 		{"delay-1", delayP50, []float64{50}, []float64{56}, false, "| 1.12× | **missed** |"},
 		{"snapshot", elapsedMs, []float64{3600}, []float64{100}, false, "| 36.0× faster | met |"},
 		{"snapshot", elapsedMs, []float64{3600}, []float64{200}, false, "| 18.0× faster | **missed** |"},

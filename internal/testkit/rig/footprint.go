@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/psyncd/psyncd/internal/status"
 )
 
 // Footprint is what a psyncd could leak. Measuring it needs --pprof.
@@ -110,6 +112,10 @@ func (p *Psyncd) keepAlive() (undo func()) {
 func (p *Psyncd) BaseFootprint() Footprint {
 	p.t.Helper()
 	defer p.keepAlive()()
+	// The connection that measures staleness comes a moment after the link, and stays.
+	p.WaitStatus("a sample from after the link came up", func(s status.Status) bool {
+		return s.Upstream.State != status.LinkUp || s.Stale() < s.Now.Sub(s.Upstream.Since)
+	})
 	base := p.footprint()
 	for range 5 {
 		time.Sleep(100 * time.Millisecond)
