@@ -62,6 +62,7 @@ type Uplink struct {
 	R *bufio.Reader
 
 	conn    net.Conn
+	in      io.Reader
 	timeout time.Duration
 	armed   time.Time
 	traffic *Traffic
@@ -80,7 +81,7 @@ const uplinkBuffer = 128 << 10
 
 // NewUplink takes over conn, and closes it when ctx ends.
 func NewUplink(ctx context.Context, conn net.Conn, timeout time.Duration, traffic *Traffic) *Uplink {
-	u := &Uplink{conn: conn, timeout: timeout, traffic: traffic}
+	u := &Uplink{conn: conn, in: cheapReader(conn), timeout: timeout, traffic: traffic}
 	u.R = bufio.NewReaderSize(readerFunc(u.read), uplinkBuffer)
 	u.unwatch = context.AfterFunc(ctx, func() { Abort(conn) })
 	return u
@@ -96,7 +97,7 @@ func (u *Uplink) read(p []byte) (int, error) {
 		u.armed = time.Now()
 		_ = u.conn.SetReadDeadline(u.armed.Add(u.timeout + slack)) // if it is closed, the read says so
 	}
-	n, err := u.conn.Read(p)
+	n, err := u.in.Read(p)
 	if n > 0 {
 		u.lastRead = time.Now()
 		u.traffic.Bytes.Add(int64(n))
