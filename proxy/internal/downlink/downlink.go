@@ -80,12 +80,15 @@ type Snapshots interface {
 // Downlink serves the replicas of one origin.
 type Downlink struct {
 	Needs
-	cfg   Config
-	loads loads
+	cfg     Config
+	loads   loads
+	started time.Time
 }
 
 // New returns a Downlink. Run must go on beside Serve.
-func New(cfg Config, needs Needs) *Downlink { return &Downlink{Needs: needs, cfg: cfg} }
+func New(cfg Config, needs Needs) *Downlink {
+	return &Downlink{Needs: needs, cfg: cfg, started: time.Now()}
+}
 
 // Request is a PSYNC or SYNC, with the connection that it came on.
 type Request struct {

@@ -29,8 +29,8 @@ type waiter struct {
 	vetted *backlog.Snapshot
 }
 
-// newlineEvery is within the shortest timeout that a replica can have.
-const newlineEvery = 750 * time.Millisecond
+// newlineEvery is a stock master's.
+const newlineEvery = time.Second
 
 func newWaiter(r *replica) *waiter {
 	return &waiter{r: r, changes: r.d.Changed.Watch(), lastNewline: time.Now()}
@@ -101,7 +101,9 @@ func (w *waiter) wait(what, reason string, detail func() string) error {
 	}
 	var awaited <-chan struct{}
 	newlineAfter := min(newlineEvery, r.d.cfg.Timeout/4)
-	interval := newlineAfter - time.Since(w.lastNewline)
+	// All who wait wake together, which costs far less than a wake-up for each.
+	due := w.lastNewline.Add(newlineAfter - w.lastNewline.Sub(r.d.started)%newlineAfter)
+	interval := time.Until(due)
 	switch {
 	case w.ticket != nil:
 		awaited = w.ticket.Done
@@ -113,7 +115,7 @@ func (w *waiter) wait(what, reason string, detail func() string) error {
 	if !w.changes.Wait(r.ctx, interval, awaited) {
 		return r.ctx.Err()
 	}
-	if time.Since(w.lastNewline) >= newlineAfter {
+	if !time.Now().Before(due) {
 		return w.newline()
 	}
 	return nil
