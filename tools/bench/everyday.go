@@ -88,10 +88,14 @@ func untilCurrent(behindPsyncd bool) run {
 		keys := t.scaled(1_000_000)
 		l, origin := t.realOrigin(newWorkload(int(keys), 1, randomValues(datasetValue)))
 		client := rig.Client(t, rig.ClientOptions(origin.addr))
-		t.fill(l, origin, int64(len(l.work.lap)))
+		t.join(l, origin, 1, fullSync) // it shows when the origin has taken the writes
 		source := origin
 		if behindPsyncd {
+			// Before the first write, since a later fork would add a SELECT to the stream.
 			source = t.startPsyncd(t.place.tier, origin.addr, "--snapshot-from", "replicas,origin")
+			t.startRedisOn(t.place.load, source.addr)
+		}
+		if t.warmUp(l); behindPsyncd {
 			t.ageSnapshot(l, source)
 		}
 		offset, err := rig.ReadInfo(client)
@@ -115,10 +119,9 @@ func untilCurrent(behindPsyncd bool) run {
 	}
 }
 
-// ageSnapshot gives psyncd a real replica, and finds by trial how long the replay
+// ageSnapshot has psyncd take a snapshot, and finds by trial how long the replay
 // gets before a refresh. It then writes until the next one is nearly due.
 func (t *trial) ageSnapshot(l *load, s *server) {
-	t.startRedisOn(t.place.load, s.addr)
 	step := max(int64(len(l.work.lap))/100, 1)
 	look := func() (snapshot, replay int64, busy bool) {
 		st, err := s.status()
@@ -139,16 +142,18 @@ func (t *trial) ageSnapshot(l *load, s *server) {
 		})
 		return snapshot, replay
 	}
+	settle()
+	t.must(rig.Client(t, rig.ClientOptions(s.addr)).Do(t.ctx, "PSYNCD", "REFRESH").Err())
 	first, longest := settle()
 	for {
-		t.fill(l, s, step)
+		t.must(l.floodBytes(step))
 		snapshot, replay := settle()
 		if snapshot != first {
 			break
 		}
 		longest = replay
 	}
-	t.fill(l, s, max(longest-step/2, 1))
+	t.must(l.floodBytes(max(longest-step/2, 1)))
 	_, replay := settle()
 	progress("    the replay is %d bytes, and was %d before the last refresh", replay, longest)
 }
