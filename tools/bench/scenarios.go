@@ -162,11 +162,12 @@ var scenarios = []scenario{
 	{
 		name: "crowd", group: growthGroup, runs: 1,
 		method: "10,000 replicas ask for a snapshot of 1,000 keys at once, and then follow lone SETs; it needs 11,000 descriptors",
-		sides:  bothTiers(crowd(10_000), "--maxclients", "11000"),
+		// Stock opens the snapshot once for each replica, so it needs twice the descriptors.
+		sides: []side{{psyncdSide, crowd(10_000)(psyncd())}},
 		rows: []row{
-			versusStock("Peak memory, 10,000 replicas joining at once", peakMiB, target{valueAtMost, 200}),
-			versusStock("Memory for each of them", kibPerReplica, target{valueAtMost, 16}),
-			versusStock("Threads for them", threadCount, target{valueAtMost, 200}),
+			{"Peak memory, 10,000 replicas joining at once", peakMiB, target{valueAtMost, 200}, "", psyncdSide},
+			{"Memory for each of them", kibPerReplica, target{valueAtMost, 16}, "", psyncdSide},
+			{"Threads for them", threadCount, target{valueAtMost, 200}, "", psyncdSide},
 		},
 	},
 	{
