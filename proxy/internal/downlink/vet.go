@@ -203,7 +203,7 @@ func (w *waiter) importing(snapshot *backlog.Snapshot) (bool, error) {
 func (w *waiter) keepAlive() (stop func()) {
 	d := w.r.d
 	scanned, moved := d.Barriers.Scanned(), time.Now()
-	return wait.Every(min(newlineEvery, d.cfg.Timeout/4), func() {
+	return wait.Every(d.keepAliveEvery(), func() {
 		if now := d.Barriers.Scanned(); now != scanned {
 			scanned, moved = now, time.Now()
 		}

@@ -29,8 +29,13 @@ type waiter struct {
 	vetted *backlog.Snapshot
 }
 
-// newlineEvery is a stock master's.
-const newlineEvery = time.Second
+// newlineEvery is within the shortest timeout that a replica can have.
+const newlineEvery = 750 * time.Millisecond
+
+// keepAliveEvery is shorter under a short timeout, but never zero.
+func (d *Downlink) keepAliveEvery() time.Duration {
+	return max(min(newlineEvery, d.cfg.Timeout/4), time.Millisecond)
+}
 
 func newWaiter(r *replica) *waiter {
 	return &waiter{r: r, changes: r.d.Changed.Watch(), lastNewline: time.Now()}
@@ -100,7 +105,7 @@ func (w *waiter) wait(what, reason string, detail func() string) error {
 		r.d.Journal.Log.Info().Str("peer", r.name()).Str("for", what).Str("reason", reason).Str("detail", detail()).Msg("replica waits")
 	}
 	var awaited <-chan struct{}
-	newlineAfter := min(newlineEvery, r.d.cfg.Timeout/4)
+	newlineAfter := r.d.keepAliveEvery()
 	// All who wait wake together, which costs far less than a wake-up for each.
 	due := w.lastNewline.Add(newlineAfter - w.lastNewline.Sub(r.d.started)%newlineAfter)
 	interval := time.Until(due)
