@@ -137,15 +137,8 @@ func (p *promotion) resume(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := refresh(ctx, p.replica); err != nil {
+	if err := p.awaitFleet(ctx); err != nil {
 		return err
-	}
-	goal := p.replica.position()
-	for _, m := range p.fleet {
-		err := p.await(ctx, m, "a link to "+p.Replica, func() (bool, error) { return m.linkUp() && m.holds(goal), nil })
-		if err != nil {
-			return err
-		}
 	}
 	if err := refresh(ctx, p.replica); err != nil {
 		return err
@@ -156,11 +149,30 @@ func (p *promotion) resume(ctx context.Context) error {
 	return nil
 }
 
+// awaitFleet waits until each psyncd follows the new origin, and has what it has now.
+func (p *promotion) awaitFleet(ctx context.Context) error {
+	if err := refresh(ctx, p.replica); err != nil {
+		return err
+	}
+	goal := p.replica.position()
+	for _, m := range p.fleet {
+		err := p.await(ctx, m, "a link to "+p.Replica, func() (bool, error) { return m.linkUp() && m.holds(goal), nil })
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func (p *promotion) finish(ctx context.Context) error {
 	// A run that was killed may have paused them.
 	p.writesPaused = append(slices.Clone(p.origins.demoted), p.replica)
 	p.releaseWrites(ctx)
 	if p.note.Backlog != "" {
+		// A psyncd that has restarted since the last step still needs the larger backlog.
+		if err := p.awaitFleet(ctx); err != nil {
+			return err
+		}
 		if err := p.replica.run(ctx, "CONFIG", "SET", "repl-backlog-size", p.note.Backlog); err != nil {
 			p.warn("%v", err)
 		}
