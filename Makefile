@@ -22,10 +22,10 @@ demo: build
 	@PSYNCD_BINARY='$(CURDIR)/bin/psyncd' bin/demo $(if $(filter-out 0,$(KEEP)),-keep)
 
 # REDIS_SERVER picks another server, and REDIS_REPLICA_SERVER another for replicas.
-# The race detector needs a C compiler. The longest package starts first.
+# The race detector needs a C compiler.
 test:
 	@scripts/need redis-server chromium promtool haproxy cc redis-py redis-rb
-	go test -race -count=1 -timeout 30m $(TEST_FLAGS) ./test/e2e ./...
+	go test -race -count=1 -timeout 30m $(TEST_FLAGS) ./...
 
 lint: $(GOLANGCI)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "Run gofmt -w on:" $$unformatted; exit 1; }
