@@ -201,6 +201,17 @@ func (in *Incoming) Replace(info Snapshot) error {
 	if err != nil {
 		return err
 	}
+	return s.beginHistory(func(*history) *history {
+		return &history{
+			ID: in.at.ID, Start: in.at.Offset, End: mark{in.at.Offset, info.DB},
+			Snapshots: []*blob{b}, SnapshotSize: b.Snapshot.Size,
+		}
+	}, in.keep)
+}
+
+// beginHistory retires the current history for the one that next makes. Next and
+// begun run with mu held, and begun on the new history's clock.
+func (s *Store) beginHistory(next func(old *history) *history, begun func()) error {
 	s.tailMu.Lock()
 	defer s.tailMu.Unlock()
 	if err := s.mendAll(); err != nil {
@@ -211,14 +222,12 @@ func (in *Incoming) Replace(info Snapshot) error {
 	s.mu.Unlock()
 	s.restart(end, ErrReplaced, func() {
 		s.stopReaders(ErrReplaced, func(*Reader) bool { return true })
-		s.retire(s.Current)
-		s.Current = &history{
-			ID: in.at.ID, Start: in.at.Offset, End: mark{in.at.Offset, info.DB},
-			Snapshots: []*blob{b}, SnapshotSize: b.Snapshot.Size,
-		}
+		old := s.Current
+		s.retire(old)
+		s.Current = next(old)
 		s.tail.reset(s.Current.End)
 		s.clock = clock{} // a new history has no earlier times to stay after
-		in.keep()
+		begun()
 	})
 	return s.fail(s.commit())
 }

@@ -15,23 +15,9 @@ const UnknownDB = replstream.UnknownDB
 // history stays on disk until the budget needs the room. Only the writer may call it.
 func (s *Store) Join(at replstream.Position, earlier []replstream.Position) error {
 	earlier = slices.DeleteFunc(slices.Clone(earlier), func(p replstream.Position) bool { return p.ID == at.ID || p.Offset < at.Offset })
-	s.tailMu.Lock()
-	defer s.tailMu.Unlock()
-	if err := s.mendAll(); err != nil {
-		return err
-	}
-	s.mu.Lock()
-	end := s.Current.End
-	s.mu.Unlock()
-	s.restart(end, ErrReplaced, func() {
-		s.stopReaders(ErrReplaced, func(*Reader) bool { return true })
-		old := s.Current
-		s.retire(old)
-		s.Current = &history{ID: at.ID, Earlier: earlier, Start: at.Offset, End: mark{at.Offset, UnknownDB}, SnapshotSize: old.SnapshotSize}
-		s.tail.reset(s.Current.End)
-		s.clock = clock{} // a new history has no earlier times to stay after
-	})
-	return s.fail(s.commit())
+	return s.beginHistory(func(old *history) *history {
+		return &history{ID: at.ID, Earlier: earlier, Start: at.Offset, End: mark{at.Offset, UnknownDB}, SnapshotSize: old.SnapshotSize}
+	}, func() {})
 }
 
 // dbAt is the database selected at a boundary. Where the index does not know it,
