@@ -32,7 +32,11 @@ func stalenessViews(t *testing.T, relay *rig.Psyncd) map[string]float64 {
 		"command": number(fmt.Sprint(relay.Do("PSYNCD", "STALENESS"))) / 1000,
 	}
 	if len(s.Replicas) > 0 {
-		views["replica's status"], views["replica's metric"] = s.Replicas[0].Staleness, metrics.Sum("psyncd_replica_staleness_seconds")
+		views["replica's status"] = s.Replicas[0].Staleness
+	}
+	// A replica can leave between two of the readings, and then has no series.
+	for _, seconds := range metrics.Select("psyncd_replica_staleness_seconds") {
+		views["replica's metric"] = seconds
 	}
 	if _, text, found := strings.Cut(info["slave0"], "staleness="); found {
 		views["replica's INFO"] = number(text)
