@@ -84,7 +84,7 @@ func (s *Server) Run(ctx context.Context) error {
 	s.relay.start(ctx, &jobs)
 	jobs.Go(func() { s.fleet.Run(ctx) })
 	room, readers, sentinels := s.connectionRoom()
-	jobs.Go(func() { s.sessions.Accept(ctx, s.cfg.Listener, room.Listener, room.Refusals, s.sessions.Serve) })
+	jobs.Go(func() { s.sessions.AcceptReplicas(ctx, s.cfg.Listener, room.Listener, room.Refusals) })
 	if s.cfg.ClientListener != nil {
 		jobs.Go(func() {
 			s.sessions.Accept(ctx, s.cfg.ClientListener, room.ClientListener, room.Refusals, s.gateway.ServeClient)

@@ -2,7 +2,6 @@ package downlink
 
 import (
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/psyncd/psyncd/backlog"
@@ -13,19 +12,7 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// serve returns nil if the peer has had all that it will get.
-func (r *replica) serve() (err error) {
-	w := newWaiter(r)
-	defer w.close()
-	// Answering takes a deep stack, which a goroutine of its own gives back.
-	var answering sync.WaitGroup
-	answering.Go(func() { err = r.answer(w) })
-	if answering.Wait(); err != nil || r.verdict == nil {
-		return err
-	}
-	return r.feed()
-}
-
+// answer refuses, or sends all that comes before the stream.
 func (r *replica) answer(w *waiter) error {
 	switch {
 	case r.Offer.StreamOnly:

@@ -105,7 +105,7 @@ func (b *bench) join(from replstream.Position, psync2 bool) peer {
 	ours, theirs := net.Pipe()
 	b.ids++
 	request := Request{ID: b.ids, Conn: ours, R: bufio.NewReader(ours), PSYNC: true, From: from, Offer: replstream.Offer{Port: int(b.ids), PSYNC2: psync2}}
-	b.jobs.Go(func() { b.Serve(b.ctx, request) })
+	b.jobs.Go(b.Admit(b.ctx, request))
 	return peer{bufio.NewReader(theirs), theirs, b.t}
 }
 

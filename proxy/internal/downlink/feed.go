@@ -9,7 +9,6 @@ import (
 
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/status"
-	"github.com/psyncd/psyncd/proxy/internal/fanout"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/policy"
 	"github.com/psyncd/psyncd/proxy/internal/wait"
@@ -36,10 +35,7 @@ func (r *replica) sendFull(w *waiter, reader *backlog.Reader, kind, reason, deta
 	r.mu.Lock()
 	r.slot = w.slot
 	r.mu.Unlock()
-	return r.accept(reader, r.fullLine(reader), func() error {
-		defer w.freeSlot()
-		return r.sendSnapshot(reader)
-	})
+	return r.accept(reader, r.fullLine(reader), func() error { return r.sendSnapshot(reader) })
 }
 
 func (r *replica) fullLine(reader *backlog.Reader) string {
@@ -66,25 +62,8 @@ func (r *replica) serveStreamOnly(w *waiter) error {
 	}
 }
 
-// verdict is the answer that a replica has been given: its reply line, the
-// sending of its snapshot if it gets one, and where its bytes come from.
-type verdict struct {
-	reader   *backlog.Reader
-	line     string
-	snapshot func() error
-}
-
-// accept ends the answering; feed does the rest.
+// accept sends the reply line and, unless snapshot is nil, the snapshot. The replica keeps the Reader.
 func (r *replica) accept(reader *backlog.Reader, line string, snapshot func() error) error {
-	r.verdict = &verdict{reader, line, snapshot}
-	return nil
-}
-
-// feed sends the verdict, and then the stream for as long as the replica and the Reader last.
-func (r *replica) feed() error {
-	reader, line, snapshot := r.verdict.reader, r.verdict.line, r.verdict.snapshot
-	r.verdict = nil
-	defer reader.Close()
 	r.mu.Lock()
 	r.reader, r.floor = reader, reader.Offset()
 	r.mu.Unlock()
@@ -94,7 +73,7 @@ func (r *replica) feed() error {
 
 	err := r.out.WriteString(line)
 	if err == nil && r.Offer.Psyncd && r.Offer.Zstd {
-		err = r.out.Compress()
+		r.socket, err = -1, r.out.Compress()
 	}
 	state := status.ReplicaOnline
 	if err == nil && snapshot != nil {
@@ -102,16 +81,26 @@ func (r *replica) feed() error {
 	}
 	switch {
 	case err != nil:
+		return err
 	case r.Offer.SnapshotOnly:
 		return r.out.Flush()
-	default:
-		r.setState(state)
-		err = r.sendStream(reader)
 	}
-	if reader.Snapshot != nil && !r.succeeded.Load() && reader.Err() == backlog.ErrEvicted { //nolint:errorlint // never wrapped
+	r.setState(state)
+	r.ungranted, r.streaming = max(r.lag()-nearlyLive, 0), true
+	return nil
+}
+
+func (r *replica) lag() int64 { return int64(r.d.Store.State().End - r.reader.Offset()) }
+
+// closeReader reports a full sync as a failure if the budget overtook it.
+func (r *replica) closeReader() {
+	if r.reader == nil {
+		return
+	}
+	if r.reader.Snapshot != nil && !r.succeeded.Load() && r.reader.Err() == backlog.ErrEvicted { //nolint:errorlint // never wrapped
 		r.d.Snapshots.Outcome(false)
 	}
-	return err
+	r.reader.Close()
 }
 
 func (r *replica) sendSnapshot(reader *backlog.Reader) error {
@@ -120,6 +109,7 @@ func (r *replica) sendSnapshot(reader *backlog.Reader) error {
 	r.transfer = t
 	r.mu.Unlock()
 	r.setState(status.ReplicaSnapshot)
+	r.d.loads.began(r)
 	defer r.d.Journal.LogProgress(t, "sending a snapshot")()
 
 	err := r.out.WriteString(rdbstream.LengthLine(t.Total))
@@ -136,15 +126,12 @@ func (r *replica) sendSnapshot(reader *backlog.Reader) error {
 	return err
 }
 
-func (r *replica) sendStream(reader *backlog.Reader) (err error) {
-	tap := fanout.NewTap(reader)
-	park := func(socket int) { r.d.Hub.Park(tap, socket, r.ctx.Done()) }
-	lag := func() int64 { return int64(r.d.Store.State().End - reader.Offset()) }
-	r.ungranted, r.streaming = max(lag()-nearlyLive, 0), true
-	for caughtUp := false; r.ctx.Err() == nil; {
+// sendStream sends until the replica is parked. Another job may then have begun already.
+func (r *replica) sendStream() (parked bool, err error) {
+	for reader := r.reader; r.ctx.Err() == nil; {
 		var n int
 		if r.ungranted > 0 {
-			n, err = r.sendPaced(reader, lag())
+			n, err = r.sendPaced(reader, r.lag())
 		} else {
 			n, err = r.send(reader, liveChunk, liveChunk)
 		}
@@ -153,18 +140,19 @@ func (r *replica) sendStream(reader *backlog.Reader) (err error) {
 			continue
 		}
 		if flushErr := r.out.Flush(); err != nil || flushErr != nil {
-			return cmp.Or(err, flushErr)
+			return false, cmp.Or(err, flushErr)
 		}
-		if !caughtUp && reader.Snapshot != nil {
+		if r.caughtUpAt == nil && reader.Snapshot != nil {
 			r.mu.Lock()
 			r.caughtUpAt = new(reader.Offset())
 			r.mu.Unlock()
 			r.reportSuccess()
 		}
-		caughtUp, r.burst, r.ungranted = true, 0, 0
-		r.out.Lend(park)
+		if r.burst, r.ungranted = 0, 0; r.d.Hub.Park(&r.tap, reader, r.socket) {
+			return true, nil
+		}
 	}
-	return r.ctx.Err()
+	return false, r.ctx.Err()
 }
 
 // reportSuccess reports a full sync as a success once the replica has applied all that

@@ -16,6 +16,8 @@ const (
 	// failedLoadsToPause lets a broken link or a restart pass without a pause.
 	failedLoadsToPause = 3
 	forgetLoadsAfter   = time.Hour
+	// noticeWithin is how long a replica that has been failing waits for its last connection to end.
+	noticeWithin = 2 * time.Second
 	// maxLoadRecords bounds what peers can make us remember.
 	maxLoadRecords = 1024
 )
@@ -30,7 +32,9 @@ type loadRecord struct {
 	failures int
 	backoff  policy.Backoff
 	warned   bool
-	touched  time.Time
+	// loading says that a connection has been sent a snapshot, and has not ended.
+	loading bool
+	touched time.Time
 }
 
 // peer outlasts a connection, but not an upgrade.
@@ -70,10 +74,24 @@ func (l *loads) evict(now time.Time) {
 func (l *loads) pause(r *replica, now time.Time) time.Duration {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if record := l.byPeer[r.peer()]; record != nil {
-		return record.backoff.Left(now)
+	record := l.byPeer[r.peer()]
+	switch {
+	case record == nil:
+		return 0
+	case record.loading && record.failures+1 >= failedLoadsToPause:
+		// A replica can be back before the end of its last connection has been noticed.
+		return max(record.backoff.Left(now), noticeWithin-now.Sub(r.since))
 	}
-	return 0
+	return record.backoff.Left(now)
+}
+
+// began takes a connection that is being sent a snapshot.
+func (l *loads) began(r *replica) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if record := l.byPeer[r.peer()]; record != nil {
+		record.loading = true
+	}
 }
 
 // firstWarning is true once for a replica, until it has loaded a snapshot.
@@ -92,8 +110,10 @@ func (l *loads) ended(r *replica, err error) {
 	acked, sent, reader := !r.lastAck.IsZero(), r.transfer != nil, r.reader
 	r.mu.Unlock()
 	l.mu.Lock()
-	if acked {
+	if record := l.byPeer[r.peer()]; acked {
 		delete(l.byPeer, r.peer())
+	} else if record != nil && sent {
+		record.loading = false
 	}
 	// Only tools announce no port, and they need not acknowledge.
 	if acked || !sent || !r.PSYNC || r.backup || r.Offer.Port == 0 || dropReason(err) != "" || errors.Is(err, context.Canceled) {

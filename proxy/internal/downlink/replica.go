@@ -12,6 +12,7 @@ import (
 
 	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/fanout"
 	"github.com/psyncd/psyncd/proxy/internal/journal"
 	"github.com/psyncd/psyncd/proxy/internal/policy"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
@@ -30,11 +31,15 @@ type replica struct {
 	trustedAddr string
 	// endOnArrival is where our stream ended when it came.
 	endOnArrival replstream.Offset
-	burst        int   // bytes sent since it last parked or yielded
-	ungranted    int64 // bytes of its snapshot or first lag that the Pacer has yet to grant
-	streaming    bool  // it is past its snapshot
-	// verdict is set between the answering and the feeding.
-	verdict *verdict
+
+	// These are for the job that writes, and writing counts until the last has ended.
+	writing   sync.WaitGroup
+	tap       fanout.Tap
+	socket    int   // as lent to the Hub, or -1
+	burst     int   // bytes sent since it last parked or yielded
+	ungranted int64 // bytes of its snapshot or first lag that the Pacer has yet to grant
+	streaming bool  // it is past its snapshot
+
 	// watch is only for the goroutine of Run.
 	watch progress
 	// ctx ends, with the reason, when the replica goes or is dropped.

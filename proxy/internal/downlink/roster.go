@@ -24,18 +24,19 @@ type Roster struct {
 	byID map[uint64]*replica
 }
 
-func (ro *Roster) add(r *replica) (remove func()) {
+func (ro *Roster) add(r *replica) {
 	ro.mu.Lock()
 	defer ro.mu.Unlock()
 	if ro.byID == nil {
 		ro.byID = map[uint64]*replica{}
 	}
 	ro.byID[r.ID] = r
-	return func() {
-		ro.mu.Lock()
-		defer ro.mu.Unlock()
-		delete(ro.byID, r.ID)
-	}
+}
+
+func (ro *Roster) remove(r *replica) {
+	ro.mu.Lock()
+	defer ro.mu.Unlock()
+	delete(ro.byID, r.ID)
 }
 
 func (ro *Roster) all() []*replica {

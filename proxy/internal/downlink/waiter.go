@@ -16,7 +16,9 @@ type waiter struct {
 	r           *replica
 	changes     *wait.Watch
 	lastNewline time.Time
-	announced   string
+	// lastLook is when wait last returned, and so the answer was last decided.
+	lastLook  time.Time
+	announced string
 
 	ticket     *snapshots.Ticket
 	filed      snapshots.Demand
@@ -29,13 +31,8 @@ type waiter struct {
 	vetted *backlog.Snapshot
 }
 
-// newlineEvery is within the shortest timeout that a replica can have.
-const newlineEvery = 750 * time.Millisecond
-
-// keepAliveEvery is shorter under a short timeout, but never zero.
-func (d *Downlink) keepAliveEvery() time.Duration {
-	return max(min(newlineEvery, d.cfg.Timeout/4), time.Millisecond)
-}
+// lookAgainAfter is how long a sleeper goes without a look at its answer if nothing wakes it.
+const lookAgainAfter = 30 * time.Second
 
 func newWaiter(r *replica) *waiter {
 	return &waiter{r: r, changes: r.d.Changed.Watch(), lastNewline: time.Now()}
@@ -105,23 +102,28 @@ func (w *waiter) wait(what, reason string, detail func() string) error {
 		r.d.Journal.Log.Info().Str("peer", r.name()).Str("for", what).Str("reason", reason).Str("detail", detail()).Msg("replica waits")
 	}
 	var awaited <-chan struct{}
-	newlineAfter := r.d.keepAliveEvery()
-	// All who wait wake together, which costs far less than a wake-up for each.
-	due := w.lastNewline.Add(newlineAfter - w.lastNewline.Sub(r.d.started)%newlineAfter)
-	interval := time.Until(due)
+	interval, sleeps := time.Until(r.d.nextNewline(w.lastNewline)), true
 	switch {
 	case w.ticket != nil:
 		awaited = w.ticket.Done
 	case w.slot != nil && !w.slot.seen:
 		awaited = w.slot.granted
-	case reason != policy.NoHistory && reason != policy.OriginGone:
-		interval = wait.PollEvery // it waits for the stream to move
+	case reason == policy.NoHistory:
+	case reason == policy.OriginGone:
+		sleeps = false
+	default:
+		interval, sleeps = wait.PollEvery, false // it waits for the stream to move
 	}
-	if !w.changes.Wait(r.ctx, interval, awaited) {
+	// Early on, its answer also changes with the time that it has waited.
+	if sleeps && interval > 0 && r.socket >= 0 && w.lastLook.Sub(r.since) > policy.ShortBreak {
+		leave := r.d.sleepers.join(w)
+		w.changes.Wait(r.ctx, lookAgainAfter, awaited)
+		leave()
+	} else {
+		w.changes.Wait(r.ctx, interval, awaited)
+	}
+	if w.lastLook = time.Now(); r.ctx.Err() != nil || w.lastLook.Before(r.d.nextNewline(w.lastNewline)) {
 		return r.ctx.Err()
 	}
-	if !time.Now().Before(due) {
-		return w.newline()
-	}
-	return nil
+	return w.newline()
 }

@@ -2,6 +2,7 @@ package downlink
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/psyncd/psyncd/internal/status"
@@ -28,8 +29,12 @@ type progress struct {
 	at          time.Time
 }
 
-// Run drops the replicas that are silent or stuck, and those that must not pass for current, until ctx ends.
+// Run keeps waiting replicas alive until ctx ends. It drops those that are silent or stuck, and those that must not pass for current.
 func (d *Downlink) Run(ctx context.Context) {
+	defer d.workers.Close()
+	var tending sync.WaitGroup
+	defer tending.Wait()
+	tending.Go(func() { d.tendSleepers(ctx) })
 	checkEvery := min(time.Second, d.cfg.Timeout/4)
 	tick := checkEvery
 	if d.cfg.MaxStale > 0 {

@@ -1,9 +1,9 @@
 // Package fanout hands new stream bytes to replicas that are caught up.
 //
 // Waking a goroutine per replica for each small write costs more than the write.
-// So a caught-up replica's goroutine parks, and its socket is written for it
+// So a caught-up replica is parked, and its socket is written for it
 // without blocking: by the ingest goroutine while there are few, and otherwise by
-// a goroutine for each lane of them. Whatever that cannot do, the woken goroutine
+// a goroutine for each lane of them. Whatever that cannot do, the woken replica
 // does from the store.
 package fanout
 
@@ -13,7 +13,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/psyncd/psyncd/backlog"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -59,41 +58,6 @@ func (h *Hub) init() {
 			h.others = append(h.others, l)
 		}
 	})
-}
-
-// Tap is one replica's place at a Hub.
-type Tap struct {
-	reader *backlog.Reader
-	wake   chan struct{}
-	index  int // in its lane's parked, or -1
-}
-
-// NewTap returns a Tap for a replica that reads from r.
-func NewTap(r *backlog.Reader) *Tap {
-	return &Tap{reader: r, wake: make(chan struct{}, 1), index: -1}
-}
-
-// Park returns when the Reader has something to tell, or done is closed. Until
-// then the Hub owns the Reader and the socket, which must stay open. A negative
-// socket is never written.
-func (h *Hub) Park(t *Tap, socket int, done <-chan struct{}) {
-	// This first look may close files, which must not hold up a round on a slow disk.
-	if !t.reader.Idle() {
-		return
-	}
-	h.init()
-	l := &h.lane
-	if h.seated.Load() >= inlineLimit {
-		l = h.others[h.turn.Add(1)%uint64(len(h.others))]
-	}
-	if !l.seat(t, socket) {
-		return
-	}
-	select {
-	case <-t.wake:
-	case <-done:
-		l.unseat(t)
-	}
 }
 
 // Publish follows every append to the store, which now ends at end with the

@@ -3,10 +3,7 @@ package fanout
 import (
 	"bytes"
 	"fmt"
-	"runtime"
-	"slices"
 	"strconv"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -22,6 +19,8 @@ type fixture struct {
 	id      replstream.ID
 	end     replstream.Offset
 	sockets []func([]byte) int
+	// tap is the latest replica's.
+	tap *Tap
 }
 
 func must(tb testing.TB, err error) {
@@ -46,35 +45,18 @@ func newFixture(tb testing.TB) *fixture {
 	return f
 }
 
-// park returns once a new replica is parked; woken is closed when it no longer is.
+// park parks a new replica; woken is closed when it no longer is.
 func (f *fixture) park(try func([]byte) int) (r *backlog.Reader, woken chan struct{}) {
 	r, err := f.store.Resume(replstream.Position{ID: f.id, Offset: f.end})
 	must(f.tb, err)
-	tap, socket, done := NewTap(r), len(f.sockets), make(chan struct{})
-	f.sockets = append(f.sockets, try)
+	f.tb.Cleanup(r.Close)
 	woken = make(chan struct{})
-	var parked sync.WaitGroup
-	parked.Go(func() {
-		defer close(woken)
-		f.Park(tap, socket, done)
-	})
-	f.tb.Cleanup(func() {
-		close(done)
-		parked.Wait()
-		r.Close()
-	})
-	for f.init(); !f.seats(tap); {
-		runtime.Gosched()
+	f.sockets, f.tap = append(f.sockets, try), &Tap{Wake: func() { close(woken) }}
+	f.tb.Cleanup(f.tap.Close)
+	if !f.Park(f.tap, r, len(f.sockets)-1) {
+		f.tb.Fatal("a replica that has everything was not parked")
 	}
 	return r, woken
-}
-
-func (f *fixture) seats(tap *Tap) bool {
-	return slices.ContainsFunc(append([]*lane{&f.lane}, f.others...), func(l *lane) bool {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		return slices.ContainsFunc(l.parked, func(s seat) bool { return s.tap == tap })
-	})
 }
 
 func (f *fixture) relay(p []byte) int64 {
@@ -100,6 +82,19 @@ func TestAFullSocketWakesOnlyItsOwnReplica(t *testing.T) {
 	rest := make([]byte, 64)
 	if n, err := slow.Read(rest); err != nil || string(rest[:n]) != "rstsecond" {
 		t.Fatalf("the slow replica goes on with %q, %v", rest[:n], err)
+	}
+}
+
+func TestAClosedTapGivesUpItsSocketForGood(t *testing.T) {
+	f := newFixture(t)
+	r, woken := f.park(takeAll)
+	f.tap.Close()
+	<-woken
+	if f.Park(f.tap, r, 0) {
+		t.Error("it was parked again")
+	}
+	if written := f.relay([]byte("for another connection")); written != 0 {
+		t.Errorf("wrote %d bytes", written)
 	}
 }
 

@@ -45,16 +45,17 @@ type seat struct {
 func (l *lane) attach(h *Hub) { l.hub, l.rounds = h, l.run }
 
 // seat reports whether the Reader is idle, and so has been parked.
-func (l *lane) seat(t *Tap, socket int) bool {
+func (l *lane) seat(s seat) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	// It counts before the look, so whoever appends after the look finds the lane taken.
 	l.count(1)
-	if !t.reader.Idle() {
+	if s.tap.closed.Load() || !s.reader.Idle() {
 		l.count(-1)
 		return false
 	}
-	t.index, l.parked = len(l.parked), append(l.parked, seat{socket, t.reader, t})
+	l.parked = append(l.parked, s)
+	s.tap.seat = len(l.parked)
 	return true
 }
 
@@ -66,18 +67,18 @@ func (l *lane) count(n int64) {
 func (l *lane) unseat(t *Tap) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if t.index >= 0 {
-		l.remove(t)
-	} else {
-		<-t.wake // or it would end the next Park while the Hub has the socket
+	if t.seat > 0 {
+		l.wake(t)
 	}
 }
 
-func (l *lane) remove(t *Tap) {
+// wake needs mu.
+func (l *lane) wake(t *Tap) {
 	last := len(l.parked) - 1
-	l.parked[t.index], l.parked[last].tap.index = l.parked[last], t.index
-	l.parked[last], l.parked, t.index = seat{}, l.parked[:last], -1
+	l.parked[t.seat-1], l.parked[last].tap.seat = l.parked[last], t.seat
+	l.parked[last], l.parked, t.seat = seat{}, l.parked[:last], 0
 	l.count(-1)
+	t.Wake()
 }
 
 // queue keeps bytes for the next round, and returns how many wait.
@@ -160,8 +161,7 @@ func (l *lane) round(p []byte, end replstream.Offset) (written int64) {
 			i++
 			continue
 		}
-		l.remove(s.tap)
-		s.tap.wake <- struct{}{}
+		l.wake(s.tap)
 	}
 	return written
 }

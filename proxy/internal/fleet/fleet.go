@@ -29,6 +29,9 @@ const (
 	judgeEvery = 100 * time.Millisecond
 	// Without applications, only the status and other psyncd wait for a verdict.
 	judgeIdlyEvery = 250 * time.Millisecond
+	// With no application anywhere, thousands that wait for a snapshot make the rounds rarer still.
+	restPerUnfit, longestRest = time.Millisecond, 2 * time.Second
+
 	keptDepartures = 50
 )
 
@@ -165,14 +168,22 @@ func (f *Fleet) Run(ctx context.Context) {
 	for _, addr := range f.cfg.Peers {
 		jobs.Go(func() { f.followPeer(ctx, addr) })
 	}
-	every := judgeIdlyEvery
-	if f.cfg.serves() {
-		every = judgeEvery
-	}
-	for wait.Pause(ctx, every, nil) {
-		f.startProbes(ctx, &jobs, f.judge())
+	for unfit := 0; wait.Pause(ctx, f.untilNextRound(unfit), nil); {
+		watched := f.judge()
+		f.startProbes(ctx, &jobs, watched)
 		f.startChecks(ctx, &jobs)
+		unfit = len(f.View().reads.Replicas) - len(watched)
 	}
+}
+
+func (f *Fleet) untilNextRound(unfit int) time.Duration {
+	switch {
+	case f.cfg.serves():
+		return judgeEvery
+	case f.View().report.Wanted:
+		return judgeIdlyEvery
+	}
+	return min(max(time.Duration(unfit)*restPerUnfit, judgeIdlyEvery), longestRest)
 }
 
 // View returns the latest.

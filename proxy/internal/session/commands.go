@@ -170,7 +170,7 @@ func (c *Session) replicate(psync bool, from replstream.Position) {
 		return
 	}
 	_ = c.conn.SetDeadline(time.Time{})
-	c.s.Downlink.Serve(c.ctx, downlink.Request{
+	c.feed = c.s.Downlink.Admit(c.ctx, downlink.Request{
 		ID: c.id, Conn: c.conn, R: c.r, Offer: c.offer, PSYNC: psync, From: from, ToldChain: c.toldChain,
 		User: c.user, Privileged: c.isUpstreams || c.may()&auth.Admin != 0, Tool: c.may()&auth.Tool != 0,
 	})

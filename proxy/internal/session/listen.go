@@ -42,6 +42,21 @@ func (s *Server) handshakeTime() time.Duration { return min(longestHandshake, s.
 // Accept serves ln until ctx ends, and returns when all its connections have. It
 // serves most at a time, and tells refusals more at a time that there are too many.
 func (s *Server) Accept(ctx context.Context, ln net.Listener, most, refusals int, serve func(context.Context, net.Conn)) {
+	s.accept(ctx, ln, most, refusals, whole(serve))
+}
+
+// A handler serves a connection. What it returns goes on with that in a new
+// goroutine, so that a long quiet life does not keep the stack that a handshake grew.
+type handler func(context.Context, net.Conn) (rest func())
+
+func whole(serve func(context.Context, net.Conn)) handler {
+	return func(ctx context.Context, conn net.Conn) func() {
+		serve(ctx, conn)
+		return nil
+	}
+}
+
+func (s *Server) accept(ctx context.Context, ln net.Listener, most, refusals int, serve handler) {
 	var conns sync.WaitGroup
 	defer conns.Wait()
 	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
@@ -60,13 +75,20 @@ func (s *Server) Accept(ctx context.Context, ln net.Listener, most, refusals int
 		slots, handle, patience := serving, serve, s.handshakeTime()
 		if len(serving) == cap(serving) {
 			s.Journal.Reject(conn.RemoteAddr().String(), rejectedMaxClients, nil)
-			slots, handle, patience = refusing, refuseCrowd, refusalGrace
+			slots, handle, patience = refusing, whole(refuseCrowd), refusalGrace
 		}
 		select {
 		case slots <- struct{}{}:
+			end := s.track(ctx, conn, slots)
 			conns.Go(func() {
-				defer func() { <-slots }()
-				s.open(ctx, conn, patience, handle)
+				if rest := s.open(ctx, conn, patience, handle); rest != nil {
+					conns.Go(func() {
+						defer end()
+						rest()
+					})
+					return
+				}
+				end()
 			})
 		default:
 			_ = conn.Close()
@@ -74,16 +96,23 @@ func (s *Server) Accept(ctx context.Context, ln net.Listener, most, refusals int
 	}
 }
 
-func (s *Server) open(ctx context.Context, raw net.Conn, patience time.Duration, handle func(context.Context, net.Conn)) {
+// track counts a connection that has taken one of the slots, and ends it with ctx.
+func (s *Server) track(ctx context.Context, raw net.Conn, slots chan struct{}) (end func()) {
 	s.connections.Add(1)
-	defer s.connections.Add(-1)
-	defer wire.Abort(raw)
-	defer context.AfterFunc(ctx, func() { wire.Abort(raw) })()
+	stop := context.AfterFunc(ctx, func() { wire.Abort(raw) })
+	return func() {
+		stop()
+		wire.Abort(raw)
+		s.connections.Add(-1)
+		<-slots
+	}
+}
+
+func (s *Server) open(ctx context.Context, raw net.Conn, patience time.Duration, handle handler) (rest func()) {
 	_ = raw.SetDeadline(time.Now().Add(patience))
 	config := s.cfg.TLS()
 	if config == nil {
-		handle(ctx, raw)
-		return
+		return handle(ctx, raw)
 	}
 	conn := wire.ServerTLS(raw, config)
 	if err := conn.Handshake(); err != nil {
@@ -94,9 +123,9 @@ func (s *Server) open(ctx context.Context, raw net.Conn, patience time.Duration,
 			s.Journal.Reject(raw.RemoteAddr().String(), rejectedTLS, err)
 			wire.Linger(raw)
 		}
-		return
+		return nil
 	}
-	handle(ctx, conn)
+	return handle(ctx, conn)
 }
 
 func refuseCrowd(_ context.Context, conn net.Conn) {

@@ -40,7 +40,7 @@ type Needs struct {
 	}
 	Snapshots interface{ Request() error }
 	Downlink  interface {
-		Serve(context.Context, downlink.Request)
+		Admit(context.Context, downlink.Request) (serve func())
 		Trusts(user string, privileged bool) bool
 	}
 	Dialer  *remote.Dialer
@@ -84,11 +84,15 @@ func New(cfg Config, needs Needs) *Server { return &Server{Needs: needs, cfg: cf
 // Connections counts those that are open on all listeners.
 func (s *Server) Connections() int { return int(s.connections.Load()) }
 
-// Serve answers a connection's commands to its end.
-func (s *Server) Serve(ctx context.Context, conn net.Conn) {
-	if c := s.newSession(ctx, conn, &s.throttle, replicaBuffer); !c.BeginsWithProxyHeader() {
-		c.Serve()
-	}
+// AcceptReplicas is Accept for the listener that replicas come to.
+func (s *Server) AcceptReplicas(ctx context.Context, ln net.Listener, most, refusals int) {
+	s.accept(ctx, ln, most, refusals, func(ctx context.Context, conn net.Conn) (rest func()) {
+		c := s.newSession(ctx, conn, &s.throttle, replicaBuffer)
+		if !c.BeginsWithProxyHeader() {
+			c.converse()
+		}
+		return c.feed
+	})
 }
 
 // Open begins a Session whose wrong passwords count in throttle. It reads nothing yet.

@@ -52,6 +52,8 @@ type Session struct {
 	// handshakeBy is when it must have logged in, or have sent PSYNC after REPLCONF.
 	handshakeBy time.Time
 	replicating bool
+	// feed is set by PSYNC or SYNC, and must then be called.
+	feed func()
 
 	multi       *transaction
 	unsubscribe func()
@@ -60,8 +62,15 @@ type Session struct {
 	over   bool
 }
 
-// Serve answers commands until the connection ends.
+// Serve answers commands, and then feeds a replica, until the connection ends.
 func (c *Session) Serve() {
+	if c.converse(); c.feed != nil {
+		c.feed()
+	}
+}
+
+// converse answers commands until the connection ends, or feed is set.
+func (c *Session) converse() {
 	defer c.leaveChannel()
 	for !c.over {
 		request, err := c.read()
@@ -72,7 +81,9 @@ func (c *Session) Serve() {
 		case c.Misdirected(request):
 			return
 		case len(request) > 0:
-			c.dispatch(request)
+			if c.dispatch(request); c.feed != nil {
+				return
+			}
 			if c.may() != 0 && !c.replicating {
 				c.handshakeBy = time.Time{}
 			}
