@@ -15,6 +15,8 @@ const (
 	// No replica gets an unfinished unit. So once an eighth of the tail is such a
 	// unit, its parts keep the disk's pace, unless that stands still for partPatience.
 	partPatience = 500 * time.Millisecond
+	// These bound how long small appends wait for others, to be written together.
+	shortestGather, longestGather = 4 * time.Millisecond, 100 * time.Millisecond
 )
 
 // behind is the traffic between the appender and the goroutine that writes the tail.
@@ -23,6 +25,9 @@ type behind struct {
 	// The goroutine starts when gather fires, or at once on hurry.
 	gather *time.Timer
 	hurry  chan struct{}
+	// gatherFor is the length of the last gathering, and gathered its end. Store.mu guards them.
+	gatherFor time.Duration
+	gathered  time.Time
 	// wrote and patience serve the appender's short wait, which must not allocate.
 	wrote    chan struct{}
 	patience *time.Timer
@@ -40,6 +45,17 @@ func newBehind(on bool) behind {
 	b.gather.Stop()
 	b.patience.Stop()
 	return b
+}
+
+// startGathering needs Store.mu. Waking the writer costs as much as relaying several
+// commands, so it comes ever later while a trickle lasts.
+func (b *behind) startGathering(now time.Time) {
+	if now.Sub(b.gathered) > b.gatherFor {
+		b.gatherFor = 0
+	}
+	b.gatherFor = min(max(b.gatherFor*3/2, shortestGather), longestGather)
+	b.gathered = now.Add(b.gatherFor)
+	b.gather.Reset(b.gatherFor)
 }
 
 func ring(bell chan struct{}) {
@@ -136,7 +152,10 @@ func (s *Store) appendBehind(p []byte, whole bool, db int) error {
 	}
 	now := time.Now()
 	stamp := s.clock.stamp(now)
-	first, lagging := s.tail.size() == 0, s.tail.age(stamp) > writePatience || now.Before(s.behind.lagUntil)
+	lagging := s.tail.age(stamp) > s.behind.gatherFor+writePatience || now.Before(s.behind.lagUntil)
+	if s.tail.size() == 0 && len(p) < s.tail.batchSize {
+		s.behind.startGathering(now)
+	}
 	s.tail.add(p, whole, db, stamp)
 	size, from := s.tail.size(), s.tail.from()
 	unfinished := int(s.tail.head - max(from, s.tail.end.Offset))
@@ -154,8 +173,6 @@ func (s *Store) appendBehind(p []byte, whole bool, db int) error {
 				s.behind.lagUntil = time.Now().Add(lagFor)
 			}
 		}
-	case first:
-		s.behind.gather.Reset(gatherFor)
 	}
 	return nil
 }
@@ -190,7 +207,7 @@ func (s *Store) keepWriting(ctx context.Context) {
 		s.tailMu.Unlock()
 		s.mu.Lock()
 		if err == nil && s.tail.size() > 0 {
-			s.behind.gather.Reset(gatherFor)
+			s.behind.startGathering(time.Now())
 		}
 		s.mu.Unlock()
 	}

@@ -13,8 +13,8 @@ const (
 	chunkSize, firstChunkSize = 1 << 20, 32 << 10
 	// batchCost is what a batch counts for beside its bytes.
 	batchCost = 96
-	// gatherFor is how long small appends wait for others, to be written together.
-	gatherFor = 4 * time.Millisecond
+	// batchAge ends a batch, so that the index gets times as exact as blockAge.
+	batchAge = 8 * time.Millisecond
 )
 
 var chunks = sync.Pool{New: func() any { return new(make([]byte, 0, chunkSize)) }}
@@ -105,7 +105,7 @@ func (t *tail) growable(whole bool, now time.Time) *batch {
 	if len(waiting) == 0 || (len(waiting) == 1 && t.writing) {
 		return nil
 	}
-	if last := &waiting[len(waiting)-1]; last.chunk == t.filling && last.whole == whole && now.Sub(last.first) < 2*gatherFor {
+	if last := &waiting[len(waiting)-1]; last.chunk == t.filling && last.whole == whole && now.Sub(last.first) < batchAge {
 		return last
 	}
 	return nil
