@@ -89,6 +89,28 @@ func TestPeerRelaysWhileOurOwnPathIsDown(t *testing.T) {
 	wantNoResync(t, a, b)
 }
 
+func TestPeerThatHasMovedPastUsStillStandsInForTheOrigin(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t, relaySmallBacklog)
+	a, b := startPeerPair(t, origin)
+	relayWant(t, "the source of b's first snapshot", b.Status().Snapshot.Source, a.Addr)
+	b.Kill()
+	b.path.Sever()
+	// A full sync starts a's stream anew, past b's end.
+	a.Kill()
+	origin.Churn(2 * relayMiB)
+	a.Flags = nil
+	a.Start()
+	rig.Converged(t, origin, a)
+	forks := origin.Syncs().Full
+
+	b.Start()
+	b.waitVia(a.Addr)
+	origin.Churn(1000)
+	rig.Converged(t, origin, b, b.replica)
+	relayWant(t, "the origin's sync_full", origin.Syncs().Full, forks)
+}
+
 func TestPeersThatBothLoseTheOriginDoNotVouchForEachOther(t *testing.T) {
 	t.Parallel()
 	origin := rig.StartRedis(t, relayLargeBacklog)

@@ -59,6 +59,8 @@ func PeerAlone(ours backlog.History, peer replstream.Info, newMaster bool) PeerU
 	case plan.From != (replstream.Position{ID: ours.ID, Offset: ours.End}) || !plan.Related:
 	case live && (plan.Partial || plan.Behind):
 		return Relay
+	case live && same && ours.End < peer.BacklogFrom && peer.HasSnapshot:
+		return TakeSnapshot
 	case same && plan.Partial && peer.Offset > ours.End:
 		// Only one of two can be ahead, so this makes no circle.
 		return FillGap

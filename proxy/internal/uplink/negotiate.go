@@ -152,7 +152,9 @@ func (l *Link) fullSync(u *remote.Conn, receiver remote.Receiver, ours backlog.S
 	// Making a large file durable can outlast the upstream's patience.
 	stop := wait.Every(time.Second, func() { _, _ = u.Write([]byte("\n")) })
 	defer stop()
-	got.Info.Source = remote.Origin
+	if got.Info.Source = remote.Origin; l.isPeer(u) {
+		got.Info.Source = u.Addr
+	}
 	if err := got.Replace(got.Info); err != nil {
 		return streamStart{}, err
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/psyncd/psyncd/internal/status"
+	"github.com/psyncd/psyncd/proxy/internal/remote"
 	"github.com/psyncd/psyncd/proxy/internal/wait"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -75,6 +76,8 @@ func (l *Link) awaitFirstLooks(ctx context.Context) {
 func (l *Link) isSelf(info replstream.Info) bool {
 	return len(info.Chain) > 0 && info.Chain[0] == l.cfg.NodeID
 }
+
+func (l *Link) isPeer(u *remote.Conn) bool { return slices.Contains(l.cfg.Peers, u.Addr) }
 
 // mayFeedUs is false for a peer that has nothing, or has it from us.
 func (l *Link) mayFeedUs(info replstream.Info) bool {
