@@ -147,6 +147,17 @@ func TestTheReadListenerSkipsAReplicaThatRefuses(t *testing.T) {
 	wantErrorWith(t, tier.reader().Ping(context.Background()).Err(), "no current replica takes")
 }
 
+func TestTheReadListenerDoesNotDialItself(t *testing.T) {
+	t.Parallel()
+	origin := rig.StartRedis(t)
+	tier := startReadTier(t, origin.Addr)
+	_, port, _ := net.SplitHostPort(tier.readAddr)
+	rig.StartReplica(t, tier.Addr, "slave-announce-port "+port)
+	tier.WaitStatus("the replica to be offered", func(s status.Status) bool { return s.Reads.Offered == 1 })
+	_, err := answeredBy(tier.reader())
+	wantErrorWith(t, err, "--read-listen itself")
+}
+
 func TestTheReadListenerPassesEveryByte(t *testing.T) {
 	t.Parallel()
 	origin := rig.StartRedis(t)

@@ -29,7 +29,10 @@ const (
 	replicaOpen = "psyncd passes no application to a server that asks for no password; set one there, or --allow-unauthenticated"
 )
 
-var errOpenServer = errors.New(replicaOpen)
+var (
+	errOpenServer = errors.New(replicaOpen)
+	errOwnAddress = errors.New("its address is that of --read-listen itself; correct its replica-announce-ip and replica-announce-port")
+)
 
 // ServeReader tunnels a connection to the read listener to an offered replica, for as long as that is offered.
 func (g *Gateway) ServeReader(ctx context.Context, conn net.Conn) {
@@ -101,6 +104,9 @@ func (g *Gateway) readFrom(ctx, term context.Context, conn net.Conn, addr string
 	}
 	defer wire.Abort(server)
 	defer context.AfterFunc(ctx, func() { wire.Abort(server) })()
+	if server.RemoteAddr().String() == conn.LocalAddr().String() {
+		return errOwnAddress
+	}
 	if err := g.sound(server, patience); err != nil {
 		return err
 	}
