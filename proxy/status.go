@@ -30,6 +30,9 @@ func (s *Server) Status() status.Status {
 	return st
 }
 
+// MasterAddr is Status's Upstream.Addr, without the cost of describing every replica.
+func (s *Server) MasterAddr() string { return s.relay.link.State().Addr }
+
 // reporter gathers the parts' status, as far as that needs no disk.
 type reporter struct{ *Server }
 

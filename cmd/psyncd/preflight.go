@@ -7,7 +7,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/psyncd/psyncd/internal/preflight"
-	"github.com/psyncd/psyncd/internal/status"
 	"github.com/psyncd/psyncd/internal/vfs"
 )
 
@@ -20,7 +19,7 @@ const (
 
 // logPreflight logs what "psyncd check" would warn of: once for the sources and
 // the folder, and once for each master, since each has settings of its own.
-func logPreflight(ctx context.Context, w *wiring, current func() status.Status, log zerolog.Logger) {
+func logPreflight(ctx context.Context, w *wiring, master func() string, log zerolog.Logger) {
 	if uid, _, ok := vfs.Dir(w.Dir).Heir(); ok {
 		log.Info().Str("dir", w.Dir).Str("owner", vfs.UserName(uid)).Msg("running as root; new files go to the folder's owner")
 	}
@@ -35,7 +34,7 @@ func logPreflight(ctx context.Context, w *wiring, current func() status.Status, 
 	}()
 	for judged := ""; ; {
 		wait := masterPoll
-		if addr := current().Upstream.Addr; addr != "" && addr != judged {
+		if addr := master(); addr != "" && addr != judged {
 			if origin, err := preflight.Ask(ctx, addr, *w.current.Load()); err != nil {
 				wait = askAgain // the link logs why the master cannot be used
 			} else {

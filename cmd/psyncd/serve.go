@@ -102,7 +102,7 @@ func serve(ctx context.Context, w *wiring, hangups <-chan os.Signal, log zerolog
 		})
 	}
 	// Outside the group: a read that hangs on a bad mount must not hold up the exit.
-	go logPreflight(ctx, w, server.Status, log)
+	go logPreflight(ctx, w, server.MasterAddr, log)
 	go func() {
 		for {
 			select {

@@ -73,7 +73,7 @@ func waitingCPU(replicas int64) run {
 		t.must(err)
 		t.must(psyncAll(waiters))
 		t.must(l.until(after(3 * t.duration())))
-		t.measure(func() { t.must(l.until(after(2 * t.duration()))) }, s)
+		t.measure(func() { t.must(l.until(after(10 * t.duration()))) }, s)
 		t.record(coreShare, 100*t.sample.TierCPU/t.sample.Seconds)
 		if slowest(waiters) != fullSync {
 			t.Fatalf("the replicas did not wait")

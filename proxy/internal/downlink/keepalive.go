@@ -12,6 +12,10 @@ import (
 // newlineEvery is a stock master's pace, and within the shortest timeout that a replica can have.
 const newlineEvery = 950 * time.Millisecond
 
+// Newlines are most of what waiting costs. So a crowd gets only about one in each
+// newlineGap, but each replica still gets leastNewlines within --repl-timeout.
+const newlineGap, leastNewlines = 2 * time.Millisecond, 20
+
 // keepAliveEvery is shorter under a short timeout, but never zero.
 func (d *Downlink) keepAliveEvery() time.Duration {
 	return max(min(newlineEvery, d.cfg.Timeout/4), time.Millisecond)
@@ -42,13 +46,17 @@ func (s *sleepers) join(w *waiter) (leave func()) {
 
 var newline = []byte{'\n'}
 
-// round reports whether there are any.
-func (s *sleepers) round(now time.Time) bool {
+// sendNewlines sends one to each sleeper that could not wait another tick. It reports whether there are sleepers.
+func (d *Downlink) sendNewlines(now time.Time) bool {
+	s, tick := &d.sleepers, d.keepAliveEvery()
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	gap := min(time.Duration(len(s.all))*newlineGap, d.cfg.Timeout/leastNewlines)
 	for w := range s.all {
-		w.lastNewline = now
-		w.r.out.Offer(newline)
+		if now.Sub(w.lastNewline)+tick > gap {
+			w.lastNewline = now
+			w.r.out.Offer(newline)
+		}
 	}
 	return len(s.all) > 0
 }
@@ -63,7 +71,7 @@ type outlook struct {
 func (d *Downlink) tendSleepers(ctx context.Context) {
 	var last *outlook
 	for wait.Pause(ctx, time.Until(d.nextNewline(time.Now())), nil) {
-		if !d.sleepers.round(time.Now()) {
+		if !d.sendNewlines(time.Now()) {
 			last = nil
 			continue
 		}

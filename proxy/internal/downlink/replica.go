@@ -22,11 +22,12 @@ import (
 // replica is a connection that has sent PSYNC or SYNC.
 type replica struct {
 	Request
-	d      *Downlink
-	out    *wire.Sender
-	ip     string
-	since  time.Time
-	backup bool
+	d   *Downlink
+	out *wire.Sender
+	// ip is what it announced, or else that of remote, its end of the connection.
+	ip, remote string
+	since      time.Time
+	backup     bool
 	// trustedAddr is where it may be dialled; empty unless it is trusted.
 	trustedAddr string
 	// endOnArrival is where our stream ended when it came.
@@ -69,7 +70,7 @@ type replica struct {
 
 func (r *replica) name() string {
 	if r.Offer.Port == 0 {
-		return r.Conn.RemoteAddr().String()
+		return r.remote
 	}
 	return net.JoinHostPort(r.ip, strconv.Itoa(r.Offer.Port))
 }
@@ -97,7 +98,7 @@ func (r *replica) status(end replstream.Offset) status.Replica {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	st := status.Replica{
-		ID: r.ID, IP: r.ip, Port: r.Offer.Port, Remote: r.Conn.RemoteAddr().String(), State: r.state, Since: r.since,
+		ID: r.ID, IP: r.ip, Port: r.Offer.Port, Remote: r.remote, State: r.state, Since: r.since,
 		Psyncd: r.Offer.Psyncd, Backup: r.backup, Acked: int64(r.acked), LastAck: r.lastAck,
 		Tool: r.tool.Load() || r.Offer.StreamOnly, TrustedAddr: r.trustedAddr, Version: r.Offer.Version, Applied: -1,
 	}

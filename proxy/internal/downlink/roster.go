@@ -42,15 +42,17 @@ func (ro *Roster) remove(r *replica) {
 func (ro *Roster) all() []*replica {
 	ro.mu.Lock()
 	defer ro.mu.Unlock()
-	return slices.Collect(maps.Values(ro.byID))
+	return slices.AppendSeq(make([]*replica, 0, len(ro.byID)), maps.Values(ro.byID))
 }
 
 // Replicas describes the replicas, oldest first, for a stream that ends at end.
 func (d *Downlink) Replicas(end replstream.Offset) []status.Replica {
-	list := []status.Replica{}
+	all := d.Roster.all()
+	slices.SortFunc(all, func(a, b *replica) int { return cmp.Compare(a.ID, b.ID) })
+	list := make([]status.Replica, 0, len(all))
 	// Replicas mostly share a few offsets.
 	staleness := map[int64]float64{-1: status.Unknown.Seconds()}
-	for _, r := range d.Roster.all() {
+	for _, r := range all {
 		st := r.status(end)
 		if _, known := staleness[st.Applied]; !known {
 			staleness[st.Applied] = d.Link.Staleness(replstream.Offset(st.Applied)).Seconds()
@@ -58,7 +60,6 @@ func (d *Downlink) Replicas(end replstream.Offset) []status.Replica {
 		st.Staleness = staleness[st.Applied]
 		list = append(list, st)
 	}
-	slices.SortFunc(list, func(a, b status.Replica) int { return cmp.Compare(a.ID, b.ID) })
 	return list
 }
 

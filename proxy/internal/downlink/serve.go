@@ -48,8 +48,8 @@ func (d *Downlink) Admit(ctx context.Context, request Request) (serve func()) {
 		// An old redis-cli sends a bare SYNC both for --rdb and for --replica.
 		backup: request.Offer.SnapshotOnly || (!request.PSYNC && request.Offer.Port == 0 && !request.Offer.StreamOnly),
 	}
-	if r.ip == "" {
-		r.ip, _, _ = net.SplitHostPort(r.Conn.RemoteAddr().String())
+	if r.remote = r.Conn.RemoteAddr().String(); r.ip == "" {
+		r.ip, _, _ = net.SplitHostPort(r.remote)
 	}
 	stream := r.stream
 	r.tap.Wake = func() { d.workers.Go(stream) }

@@ -82,7 +82,7 @@ func (r *replica) standing() Standing {
 	if !s.Trusted {
 		s.Addr = r.name()
 	} else if r.backup {
-		s.Addr, s.Trusted = r.Conn.RemoteAddr().String(), false
+		s.Addr, s.Trusted = r.remote, false
 	}
 	return s
 }
