@@ -100,7 +100,7 @@ func (p *promotion) demoteOrigin(ctx context.Context) error {
 
 // awaitLastBytes lets psyncd take what a demoted origin sent last. Its offset stands still now.
 func (p *promotion) awaitLastBytes(ctx context.Context, origin *server) error {
-	if err := refresh(ctx, origin); err != nil {
+	if err := refresh(ctx, origin, p.replica); err != nil {
 		return err
 	}
 	own, began := p.fleet[0], time.Now()
@@ -110,6 +110,9 @@ func (p *promotion) awaitLastBytes(ctx context.Context, origin *server) error {
 			return true, nil
 		case time.Since(began) < lastBytesTime:
 			return false, nil
+		case !own.linkUp() && p.replica.holds(origin.position()):
+			// A crash has cost psyncd its last bytes, and the new origin will send them again.
+			return true, nil
 		case gap == pingBytes:
 			p.warn("psyncd has missed the last PING of %s, which will cost that server a full sync from psyncd", origin.addr)
 			return true, nil

@@ -32,6 +32,7 @@ func TestPauseOutlastsRestartsAndReplicaOf(t *testing.T) {
 
 	relay.Do("PSYNCD", "PAUSE")
 	end := relay.Info().Int("master_repl_offset")
+	relayWant(t, "the durable end", relay.Status().Backlog.Fsynced, end)
 	relay.Do("PSYNCD", "PAUSE")
 	origin.WaitInfo("connected_slaves", "0")
 	load.Advance(20)

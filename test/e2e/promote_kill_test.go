@@ -2,6 +2,8 @@ package e2e
 
 import (
 	"context"
+	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 
@@ -102,4 +104,22 @@ func TestPromoteWithDemoteSurvivesAKillAtEachStep(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestPromoteGoesOnAfterACrashHasCostPsyncdTheLastWrites(t *testing.T) {
+	t.Parallel()
+	s := startSite(t)
+	relay, chosen := s.relays[0], s.replicas[0]
+	relayWant(t, "the exit code", relay.Stop(), 0)
+	earlier := filepath.Join(t.TempDir(), "store")
+	relayMust(t, os.CopyFS(earlier, os.DirFS(relay.Dir)))
+	relay.Start()
+	s.origin.Do("SET", "last", "write")
+	s.converged()
+	want, before := s.origin.Digest(), s.fullSyncs()
+
+	s.killPsyncdAt(chosen, 4, func() { relay.Dir = earlier })
+	s.mustPromote(chosen, "--demote")
+	relayWant(t, "the new origin's digest", chosen.Digest(), want)
+	s.writeAndConverge(before)
 }

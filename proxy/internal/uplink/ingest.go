@@ -25,6 +25,8 @@ func (l *Link) stream(ctx context.Context, drop context.CancelCauseFunc, u *remo
 	jobs.Go(func() { l.probe(ctx, u, tellsOffset(u) && !start.legacy) })
 	err := l.ingest(ctx, u.R)
 	drop(err)
+	// The last bytes may now be the only copy. With ctx ended, this starts their writing and does not wait.
+	_ = l.Store.Drain(ctx)
 	jobs.Wait()
 	return err
 }

@@ -17,7 +17,7 @@ var errPaused = errors.New("paused by PSYNCD PAUSE; send PSYNCD RESUME to rejoin
 func (l *Link) paused() bool { return l.Store.Note(pausedNote) != "" }
 
 // Pause leaves the upstream until Resume, also over a restart. Once it has
-// returned nil, the stream's end stands still.
+// returned nil, the stream's end stands still and, on a sound disk, is durable.
 func (l *Link) Pause(ctx context.Context) error {
 	changes := l.Changed.Watch()
 	noteErr := l.Store.SetNote(pausedNote, "1")
@@ -28,7 +28,16 @@ func (l *Link) Pause(ctx context.Context) error {
 			return errors.New("the link has not ended yet; is the disk failing?")
 		}
 	}
-	return noteErr
+	if noteErr != nil {
+		return noteErr
+	}
+	// After a crash no upstream would send the last bytes again. A bad disk must not stop a promotion, though.
+	ctx, cancel := context.WithTimeout(ctx, remote.BusyTimeout)
+	defer cancel()
+	if err := l.Store.SyncContext(ctx); err != nil {
+		l.Journal.Log.Warn().Err(err).Msg("paused, but the end of the stream is not on the disk")
+	}
+	return nil
 }
 
 // Resume ends a pause, if there is one.
