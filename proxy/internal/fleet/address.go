@@ -9,17 +9,24 @@ import (
 	"strings"
 )
 
+const longestName = 255
+
 var (
-	hostName = regexp.MustCompile(`^[A-Za-z0-9._:%-]{1,255}$`)
-	// plainWord is what can stand in a Sentinel's event, whose fields are split at spaces.
-	plainWord = regexp.MustCompile(`^[^\x00-\x20\x7f]{1,255}$`)
+	hostName  = regexp.MustCompile(`^[A-Za-z0-9._:%-]+$`)
+	plainWord = regexp.MustCompile(`^[^\x00-\x20\x7f]+$`)
 )
+
+// IsHost reports whether text can be a host's name or IP address.
+func IsHost(text string) bool { return len(text) <= longestName && hostName.MatchString(text) }
+
+// isWord reports whether text can stand in a Sentinel's event, whose fields are split at spaces.
+func isWord(text string) bool { return len(text) <= longestName && plainWord.MatchString(text) }
 
 // cleanAddr returns the one spelling of a HOST:PORT.
 func cleanAddr(addr string) (string, error) {
 	host, portText, err := net.SplitHostPort(addr)
 	port, portErr := strconv.ParseUint(portText, 10, 16)
-	if err != nil || portErr != nil || port == 0 || !hostName.MatchString(host) {
+	if err != nil || portErr != nil || port == 0 || !IsHost(host) {
 		return "", errors.New("want HOST:PORT, with an IPv6 address in brackets")
 	}
 	if ip, err := netip.ParseAddr(host); err == nil {

@@ -114,7 +114,7 @@ func decode(encoded string, conn net.Conn) (r report, err error) {
 		return report{}, errBadReport
 	}
 	host := farHost(conn.RemoteAddr(), conn.LocalAddr())
-	valid := len(r.RunID) <= 40 && r.Reach >= 0 && (r.Name == "" || plainWord.MatchString(r.Name))
+	valid := len(r.RunID) <= 40 && r.Reach >= 0 && (r.Name == "" || isWord(r.Name))
 	adopt := func(addr *string) {
 		clean, err := cleanAddr(*addr)
 		*addr, valid = onHost(clean, host), valid && err == nil

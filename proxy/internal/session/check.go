@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/psyncd/psyncd/proxy/internal/fleet"
 	"github.com/psyncd/psyncd/proxy/internal/remote"
 	"github.com/psyncd/psyncd/proxy/internal/wire"
 	"github.com/psyncd/psyncd/replstream"
@@ -17,7 +18,7 @@ import (
 // pause too, when the link's state says nothing about the upstream.
 func (c *Session) check(args []string) {
 	host := strings.TrimSuffix(strings.TrimPrefix(args[0], "["), "]")
-	if port, err := strconv.ParseUint(args[1], 10, 16); err != nil || port == 0 || !hostName.MatchString(host) {
+	if port, err := strconv.ParseUint(args[1], 10, 16); err != nil || port == 0 || !fleet.IsHost(host) {
 		c.Fail("ERR want a host and a port")
 		return
 	}

@@ -2,7 +2,6 @@ package session
 
 import (
 	"net"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -176,8 +175,6 @@ func (c *Session) replicate(psync bool, from replstream.Position) {
 	})
 }
 
-var hostName = regexp.MustCompile(`^[A-Za-z0-9._:%-]{1,255}$`)
-
 func (c *Session) replicaOf(args []string) {
 	if strings.EqualFold(args[0], "no") && strings.EqualFold(args[1], "one") {
 		c.s.Journal.Log.Warn().Str("remote", c.conn.RemoteAddr().String()).Msg("REPLICAOF NO ONE refused")
@@ -190,7 +187,7 @@ func (c *Session) replicaOf(args []string) {
 	case err != nil || port == 0:
 		c.Fail("ERR Invalid master port")
 		return
-	case !hostName.MatchString(host):
+	case !fleet.IsHost(host):
 		c.Fail("ERR Invalid master host")
 		return
 	}
