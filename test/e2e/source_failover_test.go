@@ -122,7 +122,7 @@ func TestNoForkForABackupThatHasHungUp(t *testing.T) {
 	donor := startDonor(t, origin.Addr)
 	link := rig.NewLink(t, donor.Addr)
 	relay := rig.StartPsyncd(t, origin.Addr, "--snapshot-from", link.Addr, "--snapshot-from", "origin")
-	relay.WaitLinkUp()
+	awaitRefresh(relay, "replica", "ok")
 	origin.Do("SET", "k", "v")
 	rig.Converged(t, origin, relay, donor)
 	forks := origin.Syncs().Full
@@ -131,7 +131,7 @@ func TestNoForkForABackupThatHasHungUp(t *testing.T) {
 	_, conn := askForSnapshot(t, relay, nil)
 	_, err := io.WriteString(conn, "SYNC\r\n")
 	relayMust(t, err)
-	relay.WaitLog("refreshing the snapshot")
+	relay.WaitLog("refreshing the snapshot", "backup")
 	relayMust(t, conn.Close())
 	relay.WaitStatus("the backup to be gone", func(s status.Status) bool { return len(s.Replicas) == 0 })
 	link.Sever()
@@ -140,7 +140,7 @@ func TestNoForkForABackupThatHasHungUp(t *testing.T) {
 	// Refreshes run in turn, so this one shows that the other is over.
 	link.Heal()
 	relay.Do("PSYNCD", "REFRESH")
-	awaitRefresh(relay, "replica", "ok")
+	relay.WaitStatus("a second snapshot", func(s status.Status) bool { return refreshesFrom(s, "replica", "ok") > 1 })
 	wantForks(t, origin, forks)
 }
 
