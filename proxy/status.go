@@ -57,6 +57,7 @@ func (s reporter) Position() status.Status {
 		},
 		Counters: status.Counters{DamagedFiles: state.DamagedFiles, DiskErrors: state.DiskErrors, Scrubbed: state.ScrubbedBytes},
 	}
+	st.Backlog.Written = int64(min(r.store.Written(), state.End))
 	if sn := state.Snapshot; sn != nil {
 		st.Snapshot = &status.Snapshot{Offset: int64(sn.Offset), Size: sn.Size, Taken: sn.Taken, Version: sn.Version, Source: sn.Source}
 	}

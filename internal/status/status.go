@@ -90,9 +90,11 @@ type Peer struct {
 
 // Backlog is the stream that is held: the bytes in (Start, End].
 type Backlog struct {
-	ID      string    `json:"id"`
-	Start   int64     `json:"start_offset"`
-	End     int64     `json:"end_offset"`
+	ID    string `json:"id"`
+	Start int64  `json:"start_offset"`
+	End   int64  `json:"end_offset"`
+	// Written is how far the stream would outlast a kill, and Fsynced a loss of power.
+	Written int64     `json:"written_offset"`
 	Fsynced int64     `json:"fsynced_offset"`
 	Oldest  time.Time `json:"oldest"` // arrival of the first byte; zero if there is none
 	// RestoreFrom is the earliest time that an export can reach; zero if there is none.

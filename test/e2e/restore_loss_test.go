@@ -57,7 +57,7 @@ func TestRestoreTellsOfAHistoryThatLostItsEnd(t *testing.T) {
 	relayWantText(t, "the hint", wantRun(t, 0, "log", "--dir", dir, "--key", "a:*").Stderr, "try --history 1")
 
 	rig.Until(t, "the budget to shorten it", func() bool {
-		c.origin.Churn(relayMiB / 8)
+		c.origin.Churn(relayMiB / 4)
 		rig.Reached(t, c.origin.Offset(), c.relay)
 		return strings.Contains(wantRun(t, 0, "export", "--dir", dir, "--list").Stdout, "its last part, up to offset "+end.offset)
 	})

@@ -78,13 +78,19 @@ func (p *Psyncd) WaitLinkDown() {
 	p.WaitStatus("the link to go down", func(s status.Status) bool { return s.Upstream.State != status.LinkUp })
 }
 
-// TryPosition implements Node.
+// TryPosition implements Node. On a sound disk it counts only what is in the files,
+// so that a test may go on to read them, or to kill psyncd.
 func (p *Psyncd) TryPosition() (Position, error) {
 	s, err := p.TryStatus()
 	if err == nil && s.Upstream.State != status.LinkUp {
 		err = fmt.Errorf("its link is %s (%s)", s.Upstream.State, s.Upstream.LastError)
 	}
-	return Position{ID: s.Backlog.ID, Offset: s.Backlog.End}, err
+	at := Position{ID: s.Backlog.ID, Offset: s.Backlog.End}
+	// The first release does not tell, and has no need to.
+	if p.opts.Start == nil && s.Disk.Failure == "" && s.Backlog.Written > 0 {
+		at.Offset = s.Backlog.Written
+	}
+	return at, err
 }
 
 // Count adds up the syncs of one kind, whatever their reasons.
