@@ -22,10 +22,15 @@ demo: build
 	@PSYNCD_BINARY='$(CURDIR)/bin/psyncd' bin/demo $(if $(filter-out 0,$(KEEP)),-keep)
 
 # REDIS_SERVER picks another server, and REDIS_REPLICA_SERVER another for replicas.
-# The race detector needs a C compiler.
+# The race detector needs a C compiler. psyncd is built here once, in place of
+# once for each package, and go vet is left to lint.
 test:
 	@scripts/need redis-server chromium promtool haproxy cc redis-py redis-rb
-	go test -race -count=1 -timeout 30m $(TEST_FLAGS) ./...
+	go build -buildvcs=false -race -o bin/test/race/ ./cmd/psyncd
+	go build -buildvcs=false -o bin/test/plain/ ./cmd/psyncd
+	PSYNCD_BINARY='$(or $(PSYNCD_BINARY),$(CURDIR)/bin/test/race/psyncd)' \
+	PSYNCD_COMMAND_BINARY='$(or $(PSYNCD_BINARY),$(CURDIR)/bin/test/plain/psyncd)' \
+	go test -race -vet=off -count=1 -timeout 30m $(TEST_FLAGS) ./...
 
 lint: $(GOLANGCI)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "Run gofmt -w on:" $$unformatted; exit 1; }

@@ -48,7 +48,7 @@ func (r *pairRun) loseSite() bool {
 // promote runs psyncd promote, mostly after a run that was killed at one of its steps.
 func (r *pairRun) promote(steps int, flags ...string) (heir *server) {
 	heir = pick(r.rng, r.replicas...)
-	args := append([]string{"XDG_STATE_HOME=" + r.t.TempDir(), rig.PsyncdBinary(r.t), "promote", "--replica", heir.Addr}, flags...)
+	args := append([]string{"XDG_STATE_HOME=" + r.t.TempDir(), rig.CommandBinary(r.t), "promote", "--replica", heir.Addr}, flags...)
 	if step := r.rng.IntN(steps + 1); step > 0 {
 		r.step("promote %s, and kill -9 that at step %d", heir.name, step)
 		first := rig.Spawn(r.t, "env", args...)

@@ -49,7 +49,7 @@ func (s *site) converged() {
 
 func (s *site) promote(replica *rig.Redis, flags ...string) rig.Result {
 	s.t.Helper()
-	return rig.Exec(s.t, "env", append([]string{"XDG_STATE_HOME=" + s.state, rig.PsyncdBinary(s.t), "promote", "--replica", replica.Addr}, flags...)...)
+	return rig.Exec(s.t, "env", append([]string{"XDG_STATE_HOME=" + s.state, rig.CommandBinary(s.t), "promote", "--replica", replica.Addr}, flags...)...)
 }
 
 // mustPromote also makes the replica the site's origin.

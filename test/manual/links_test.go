@@ -37,7 +37,7 @@ func files(t *testing.T, extensions ...string) (paths []string) {
 		switch {
 		case err != nil:
 			return err
-		case path == "dist" || entry.IsDir() && path != "." && path != ".ci" && strings.HasPrefix(entry.Name(), "."):
+		case path == "dist" || path == "bin" || entry.IsDir() && path != "." && path != ".ci" && strings.HasPrefix(entry.Name(), "."):
 			return fs.SkipDir
 		case entry.Type().IsRegular() && slices.Contains(extensions, filepath.Ext(path)):
 			paths = append(paths, path)

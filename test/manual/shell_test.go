@@ -56,7 +56,7 @@ func open(t *testing.T, page string) *shell {
 	rig.NeedsPrograms(t)
 	s := &shell{t: t, dir: t.TempDir(), left: commandsOf(t, page), addrs: map[string]string{}}
 	bin := t.TempDir()
-	for name, path := range map[string]string{"psyncd": rig.PsyncdBinary(t), "redis-server": rig.ServerBinary(t), "redis-cli": rig.Tool(t, "cli")} {
+	for name, path := range map[string]string{"psyncd": rig.CommandBinary(t), "redis-server": rig.ServerBinary(t), "redis-cli": rig.Tool(t, "cli")} {
 		path, err := filepath.Abs(path)
 		if err = errors.Join(err, os.Symlink(path, filepath.Join(bin, name))); err != nil {
 			t.Fatal(err)

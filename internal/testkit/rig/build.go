@@ -28,10 +28,20 @@ func PsyncdBinary(t T) string {
 	return path
 }
 
+// CommandBinary is for commands that end at once: $PSYNCD_COMMAND_BINARY, or else
+// PsyncdBinary. The race detector makes each start cost five times as much.
+func CommandBinary(t T) string {
+	t.Helper()
+	if path := os.Getenv("PSYNCD_COMMAND_BINARY"); path != "" {
+		return path
+	}
+	return PsyncdBinary(t)
+}
+
 // RunPsyncd runs a subcommand of psyncd to its end.
 func RunPsyncd(t T, args ...string) Result {
 	t.Helper()
-	return Exec(t, PsyncdBinary(t), args...)
+	return Exec(t, CommandBinary(t), args...)
 }
 
 var build = sync.OnceValues(func() (string, error) {
@@ -40,7 +50,8 @@ var build = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	path := filepath.Join(r.scratch, "psyncd")
-	args := []string{"build", "-buildvcs=false", "-o", path}
+	// Debugging information would double the time to link.
+	args := []string{"build", "-buildvcs=false", "-ldflags=-w", "-o", path}
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race")
 	}

@@ -11,7 +11,7 @@
 // A method that returns no error fails the T instead, so it belongs on the T's goroutine.
 //
 // REDIS_SERVER picks the server, REDIS_REPLICA_SERVER another one for replicas,
-// and PSYNCD_BINARY a psyncd that is already built.
+// and PSYNCD_BINARY a psyncd that is already built; see also CommandBinary.
 package rig
 
 import (
