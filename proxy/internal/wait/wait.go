@@ -45,16 +45,8 @@ func (s *Signal) Watch() *Watch { return &Watch{s, s.next()} }
 
 // Wait waits for a change, for d, or for early unless it is nil. It returns false if ctx has ended.
 func (w *Watch) Wait(ctx context.Context, d time.Duration, early <-chan struct{}) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-ctx.Done():
-	case <-timer.C:
-	case <-early:
-	case <-w.fired:
-	}
-	w.fired = w.signal.next()
-	return ctx.Err() == nil
+	defer func() { w.fired = w.signal.next() }()
+	return pause(ctx, d, early, w.fired)
 }
 
 // Bell wakes one goroutine; rings while it is busy count as one.
@@ -77,12 +69,17 @@ const PollEvery = 50 * time.Millisecond
 
 // Pause waits for d, or for early unless it is nil. It returns false if ctx has ended.
 func Pause(ctx context.Context, d time.Duration, early <-chan struct{}) bool {
+	return pause(ctx, d, early, nil)
+}
+
+func pause(ctx context.Context, d time.Duration, early, fired <-chan struct{}) bool {
 	timer := time.NewTimer(d)
 	defer timer.Stop()
 	select {
 	case <-ctx.Done():
 	case <-timer.C:
 	case <-early:
+	case <-fired:
 	}
 	return ctx.Err() == nil
 }
