@@ -42,12 +42,13 @@ type Archive struct {
 
 // pace is how long a reader waits to tell a writer's work from damage.
 type pace struct {
-	// poll separates two looks. A finding that lasts for settle in a still folder is damage.
-	poll, settle, limit time.Duration
+	// poll separates two looks at the folder, and limit bounds them all. A finding
+	// that lasts for damageAfter, in a folder that does not change, is damage.
+	poll, damageAfter, limit time.Duration
 }
 
 // A running store rewrites its manifest within about a second of a deletion.
-var livePace = pace{poll: 20 * time.Millisecond, settle: 3 * time.Second, limit: 30 * time.Second}
+var livePace = pace{poll: 20 * time.Millisecond, damageAfter: 3 * time.Second, limit: 30 * time.Second}
 
 // ReadArchive looks at the store in dir. If it finds damage, it takes a few
 // seconds to make sure that this is not a running psyncd at work.
@@ -66,7 +67,7 @@ func readArchive(ctx context.Context, dir vfs.FS, pace pace) (*Archive, error) {
 	if err := expectStore(dir); err != nil {
 		return nil, err
 	}
-	sv, err := settledSurvey(ctx, dir, pace)
+	sv, err := stableSurvey(ctx, dir, pace)
 	if err != nil {
 		return nil, err
 	}
@@ -127,19 +128,19 @@ type suspicion struct {
 func (s suspicion) proven(sv *survey, file *Damage, pace pace) bool {
 	switch age := time.Since(s.since); {
 	case sv.Revision >= s.revision+2:
-		return age >= pace.settle/10
+		return age >= pace.damageAfter/10
 	case file == sv.torn || !errors.Is(file, fs.ErrNotExist) || maps.Equal(s.sizes, sv.sizes):
-		return age >= pace.settle
+		return age >= pace.damageAfter
 	default: // a writer is at work, and may be stuck in an fsync
 		return age >= pace.limit/2
 	}
 }
 
-// settledSurvey repeats the survey until one saw a single manifest from start
+// stableSurvey repeats the survey until one saw a single manifest from start
 // to end, and has no findings but lasting ones.
-func settledSurvey(ctx context.Context, dir vfs.FS, pace pace) (*survey, error) {
+func stableSurvey(ctx context.Context, dir vfs.FS, pace pace) (*survey, error) {
 	suspects := map[string]suspicion{}
-	for start, wait := time.Now(), pace.poll; time.Since(start) < pace.limit; wait = min(wait+wait/4, pace.settle/10) {
+	for start, wait := time.Now(), pace.poll; time.Since(start) < pace.limit; wait = min(wait+wait/4, pace.damageAfter/10) {
 		sv, err := surveyDir(dir, func(string) bool { return true }) // this changes nothing, and what is lost is told
 		if err != nil {
 			return nil, err
@@ -151,7 +152,7 @@ func settledSurvey(ctx context.Context, dir vfs.FS, pace pace) (*survey, error) 
 		if err != nil {
 			return nil, err
 		}
-		settled := after != nil && after.Revision == sv.Revision
+		stable := after != nil && after.Revision == sv.Revision
 		lasting := map[string]suspicion{}
 		for _, damage := range append(slices.Clip(sv.found), sv.torn) {
 			if damage == nil {
@@ -161,9 +162,9 @@ func settledSurvey(ctx context.Context, dir vfs.FS, pace pace) (*survey, error) 
 			if !known {
 				s = suspicion{time.Now(), sv.Revision, sv.sizes}
 			}
-			lasting[damage.Error()], settled = s, settled && s.proven(sv, damage, pace)
+			lasting[damage.Error()], stable = s, stable && s.proven(sv, damage, pace)
 		}
-		if suspects = lasting; settled {
+		if suspects = lasting; stable {
 			return sv, nil
 		}
 		if err := sleep(ctx, wait); err != nil {
@@ -216,7 +217,7 @@ func (a *Archive) open(ctx context.Context, b *blob) error {
 	if !errors.Is(err, fs.ErrNotExist) || !errors.As(err, &damage) {
 		return err
 	}
-	sv, err := settledSurvey(ctx, a.fs, a.pace)
+	sv, err := stableSurvey(ctx, a.fs, a.pace)
 	if err != nil {
 		return err
 	}

@@ -28,12 +28,12 @@ type Archived struct {
 	Rewinds []Rewind
 
 	archive   *Archive
-	g         *history
+	history   *history
 	snapshots []*blob
 }
 
 func newArchived(a *Archive, g *history, sv *survey) *Archived {
-	h := &Archived{ID: g.ID, Start: g.Start, End: g.End.Offset, Reached: max(g.Reached, g.End.Offset), archive: a, g: g}
+	h := &Archived{ID: g.ID, Start: g.Start, End: g.End.Offset, Reached: max(g.Reached, g.End.Offset), archive: a, history: g}
 	for _, r := range g.Rewinds {
 		if _, kept := sv.sizes[r.File]; !kept {
 			r.File = ""
@@ -59,12 +59,12 @@ func newArchived(a *Archive, g *history, sv *survey) *Archived {
 
 // segments returns those that hold a part of (from, to].
 func (h *Archived) segments(from, to Offset) []*blob {
-	return slices.DeleteFunc(slices.Clone(h.g.Segments), func(b *blob) bool { return max(b.From, from) >= min(b.To, to) })
+	return slices.DeleteFunc(slices.Clone(h.history.Segments), func(b *blob) bool { return max(b.From, from) >= min(b.To, to) })
 }
 
 // Arrival returns when the byte at offset arrived, to the end of its block.
 func (h *Archived) Arrival(ctx context.Context, offset Offset) (arrived time.Time, err error) {
-	b := h.g.segmentAfter(offset - 1)
+	b := h.history.segmentAfter(offset - 1)
 	if b == nil || offset <= h.Start || offset > h.End {
 		return arrived, fmt.Errorf("offset %d: %w", offset, ErrNotHeld)
 	}
@@ -177,7 +177,7 @@ func (h *Archived) boundaryAfter(ctx context.Context, offset Offset) (mark, erro
 			return mark{next.to, next.db}, err
 		}
 	}
-	return h.g.End, nil
+	return h.history.End, nil
 }
 
 // OpenStream returns the stream in (from, to].

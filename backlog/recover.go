@@ -209,7 +209,7 @@ func (s *Store) adopt(sv *survey, tidy bool) {
 	s.written.Store(int64(s.head))
 
 	rest := maps.Clone(sv.sizes)
-	claim := func(b *blob) {
+	account := func(b *blob) {
 		b.diskSize = rest[b.dataName()] + rest[b.indexName()]
 		s.space.used += b.diskSize
 		delete(rest, b.dataName())
@@ -218,18 +218,18 @@ func (s *Store) adopt(sv *survey, tidy bool) {
 	for _, g := range s.histories() {
 		s.LargestSnapshot = max(s.LargestSnapshot, g.SnapshotSize)
 		for _, b := range g.blobs() {
-			if claim(b); b.Snapshot != nil {
+			if account(b); b.Snapshot != nil {
 				s.LargestSnapshot = max(s.LargestSnapshot, b.Snapshot.Size)
 			}
 		}
 	}
 	for _, m := range s.Moves {
 		for _, b := range m.Segments {
-			claim(b)
+			account(b)
 		}
 	}
 	for _, b := range sv.damaged {
-		claim(b)
+		account(b)
 	}
 	serialOf := func(name string) uint64 { _, serial, _, _ := parseName(name); return serial }
 	for _, name := range slices.SortedFunc(maps.Keys(rest), func(a, b string) int { return cmp.Compare(serialOf(a), serialOf(b)) }) {

@@ -62,7 +62,7 @@ func (h holdings) harmless() victim {
 	return first(
 		h.useless(),
 		h.excessDamaged(),
-		h.frontBefore(anchor),
+		h.oldestSegmentBefore(anchor),
 		h.snapshot(func(_ int, b *blob) bool { return b != newest && b != anchor && !h.pinned(b) }),
 	)
 }
@@ -121,10 +121,10 @@ func (h holdings) expendable() victim {
 		h.snapshot(func(i int, b *blob) bool {
 			return superseded(i, b) && i < len(g.Snapshots)-2 && anchor != nil && b.Snapshot.Offset < anchor.Snapshot.Offset
 		}),
-		h.frontBefore(anchor),
+		h.oldestSegmentBefore(anchor),
 		h.fromPrevious(func(*history) bool { return true }),
 		h.snapshot(func(i int, b *blob) bool { return superseded(i, b) && b != anchor }),
-		h.frontBefore(newest),
+		h.oldestSegmentBefore(newest),
 		h.snapshot(superseded),
 		h.aside(h.staleAbandoned),
 	)
@@ -144,9 +144,9 @@ func (h holdings) lastCopy() *history {
 // lastResort returns what must go when the stream has no room otherwise: first
 // a laggard's pins, then the stream that the snapshot in service needs.
 func (h holdings) lastResort() victim {
-	newest, front := h.current.newest(), h.front()
-	if front.found() && (newest == nil || front.blob.To <= newest.Snapshot.Offset) {
-		return front
+	newest, oldest := h.current.newest(), h.oldestSegment()
+	if oldest.found() && (newest == nil || oldest.blob.To <= newest.Snapshot.Offset) {
+		return oldest
 	}
 	var lastCopy victim
 	if g := h.lastCopy(); g != nil {
@@ -154,7 +154,7 @@ func (h holdings) lastResort() victim {
 	}
 	return first(
 		h.snapshot(func(_ int, b *blob) bool { return b != newest }),
-		front,
+		oldest,
 		h.aside(func(a aside) bool { return !a.abandoned() }),
 		lastCopy,
 		h.aside(aside.abandoned),
@@ -187,8 +187,8 @@ func (h holdings) snapshot(may func(int, *blob) bool) victim {
 	return victim{}
 }
 
-// front is the oldest segment, unless it is still being written or published.
-func (h holdings) front() victim {
+// oldestSegment returns the first segment of the current history, unless it is still being written or published.
+func (h holdings) oldestSegment() victim {
 	g := h.current
 	if len(g.Segments) == 0 || g.Segments[0].To > g.End.Offset || (len(g.Segments) == 1 && g.Segments[0].Serial >= h.tailSerial) {
 		return victim{}
@@ -196,9 +196,9 @@ func (h holdings) front() victim {
 	return victim{of: g, blob: g.Segments[0]}
 }
 
-// frontBefore is the oldest segment, if neither a reader nor the snapshot needs it.
-func (h holdings) frontBefore(snapshot *blob) victim {
-	v := h.front()
+// oldestSegmentBefore is oldestSegment, if neither a reader nor the snapshot needs that segment.
+func (h holdings) oldestSegmentBefore(snapshot *blob) victim {
+	v := h.oldestSegment()
 	if !v.found() || h.pinned(v.blob) || (snapshot != nil && v.blob.To > snapshot.Snapshot.Offset) {
 		return victim{}
 	}

@@ -27,7 +27,7 @@ func (a *Archive) Verify(ctx context.Context, progress func(done, total int64)) 
 	var parts []part
 	var done, total int64
 	for _, h := range a.Histories {
-		for _, b := range h.g.blobs() {
+		for _, b := range h.history.blobs() {
 			from := b.From
 			if b.Snapshot == nil {
 				from = max(from, h.Start) // damage before it has been dealt with

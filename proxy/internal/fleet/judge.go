@@ -207,7 +207,7 @@ func (f *Fleet) gatherMissing(r *round) {
 			r.candidates[addr] = m.last
 		case m.offered && (!present || !c.trusted):
 			r.candidates[addr] = candidate{addr: addr, via: m.last.via, unfit: status.OfferGone}
-		case !present && (m.strikes == 0 || r.now.Sub(m.seen) > forgiveAfter):
+		case !present && (m.strikes == 0 || r.now.Sub(m.seen) > strikesLastFor):
 			delete(f.members, addr)
 		}
 	}

@@ -9,8 +9,8 @@ import (
 const (
 	// patientWait is how long a replica must stay just within the bound to be offered.
 	patientWait = 30 * time.Second
-	// forgiveAfter is how long a departure counts against a replica.
-	forgiveAfter = 5 * time.Minute
+	// strikesLastFor is how long a departure counts against a replica.
+	strikesLastFor = 5 * time.Minute
 )
 
 // waits is how long a replica must stay well within the bound, by its strikes.
@@ -33,7 +33,7 @@ func (s *steady) step(now time.Time, unfit string, behind, bound time.Duration) 
 	if unfit == "" && behind+judgeEvery > bound {
 		unfit = status.OfferStale
 	}
-	if now.Sub(s.leftAt) > forgiveAfter {
+	if now.Sub(s.leftAt) > strikesLastFor {
 		s.strikes = 0
 	}
 	if unfit != "" {

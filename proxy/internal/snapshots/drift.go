@@ -30,8 +30,9 @@ type health struct {
 	// drift is set from when a sign of it was seen, until a full sync that began later.
 	drift error
 	seen  time.Time
-	// last has the counters as they were then, and forgiven those from before that full sync.
-	last, forgiven counters
+	// last has the replica's counters as of seen. A full sync makes them the
+	// baseline, and only a count above the baseline is a new sign of drift.
+	last, baseline counters
 	// miscount is the result of the last comparison with the origin's keys.
 	miscount error
 	// loadedAt is when its last full sync from us began.
@@ -50,19 +51,19 @@ func (h *health) loaded(since time.Time) {
 		h.loadedAt, h.miscount = since, nil
 	}
 	if h.drift != nil && since.After(h.seen) {
-		h.drift, h.forgiven = nil, h.last
+		h.drift, h.baseline = nil, h.last
 	}
 }
 
 // check looks at the counters that only a replica's own drift raises.
 func (h *health) check(v replstream.Vitals) error {
-	if h.forgiven.run != v.RunID || v.Evicted < h.forgiven.evicted || v.Failed < h.forgiven.failed {
-		h.forgiven = counters{}
+	if h.baseline.run != v.RunID || v.Evicted < h.baseline.evicted || v.Failed < h.baseline.failed {
+		h.baseline = counters{}
 	}
 	switch {
-	case v.Evicted > h.forgiven.evicted:
+	case v.Evicted > h.baseline.evicted:
 		h.drift = fmt.Errorf("it has evicted %d keys, so its data may differ from the origin's", v.Evicted)
-	case v.Failed > h.forgiven.failed:
+	case v.Failed > h.baseline.failed:
 		h.drift = fmt.Errorf("%d commands from its master have failed on it, so its data may differ from the origin's", v.Failed)
 	}
 	if h.drift != nil {

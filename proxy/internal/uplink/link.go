@@ -134,7 +134,7 @@ type Link struct {
 	acks      acks
 	staleness *staleness
 	peers     []*peer
-	blind     sync.Once
+	warnBlind sync.Once
 
 	mu    sync.Mutex
 	state State

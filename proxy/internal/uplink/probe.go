@@ -114,7 +114,7 @@ func (l *Link) probe(ctx context.Context, u *remote.Conn, tells bool) {
 
 // sampleLastByte is the best that can be done without the upstream's offset.
 func (l *Link) sampleLastByte() {
-	l.blind.Do(func() { l.Journal.Log.Warn().Msg(blindWarning) })
+	l.warnBlind.Do(func() { l.Journal.Log.Warn().Msg(blindWarning) })
 	l.mu.Lock()
 	l.path.unanswered = true
 	reach := l.path.reach
