@@ -78,7 +78,9 @@ func (b *blob) dataName() string {
 
 // handles are a blob's open files, shared by its users and closed by the last.
 type handles struct {
-	// opening is held over the disk, and mu never is, so letting go does not wait for it.
+	// opening is taken before mu, and is held while the files are being opened.
+	// mu guards the rest and is never held over a call to the disk, so a user can
+	// leave while an open hangs.
 	opening, mu sync.Mutex
 	users       int
 	data, index vfs.File

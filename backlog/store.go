@@ -74,10 +74,12 @@ type Options struct {
 
 func (o *Options) wait(d time.Duration) time.Duration { return d >> o.haste }
 
-// Store is an open store. Its locks are taken in the order of their fields; an
-// Incoming's filesMu comes after janitorMu, and the locks of a blob and of the
-// watch come last. All but mu may be held while the disk hangs. Mu is never held
-// over a call to the disk or the log, and with WriteBehind an append needs no other.
+// Store is an open store. Its locks are taken in the order of their fields:
+// tailMu, janitorMu, commitMu, syncMu, writeMu, mu. An Incoming's filesMu comes
+// after janitorMu, and the locks of a blob and of the watch come last.
+//
+// All but mu may be held while the disk hangs. The lock mu is never held over a
+// call to the disk or the log, and with WriteBehind an append needs no other.
 type Store struct {
 	opts Options
 	dir  string

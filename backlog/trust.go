@@ -15,9 +15,11 @@ const (
 )
 
 // trust remembers which ranges of a blob were written or verified a moment ago,
-// so that many replicas cost one check.
+// so that many replicas cost one check. At most one lock of checking is held at a
+// time, and it is taken before mu.
 type trust struct {
-	// checking has Readers at about one offset wait for each other's check.
+	// checking is picked by offset and held while bytes are verified, so Readers at
+	// about one offset wait for the first one's check and do not repeat it.
 	checking [4]sync.Mutex
 
 	mu     sync.Mutex
