@@ -13,8 +13,13 @@ import (
 	"github.com/psyncd/psyncd/replstream"
 )
 
-// This file is the janitor: retention.go chooses, and only the code here deletes.
-// It works under janitorMu, for keepRoom or for a write that cannot wait for it.
+// This file is the janitor. Every deletion of a store's file ends in removeFiles.
+//
+// To make room, retention.go chooses and evict deletes, under janitorMu, for
+// keepRoom or for a write that cannot wait for it. Other code calls unlink or
+// removeFiles without that lock, for files that are not part of the store: those
+// never finished, those set aside as damaged, and those that a durable manifest
+// has left out.
 
 // claim says how much a write may cost.
 type claim int

@@ -11,15 +11,16 @@
 //	Written  it survives the process's death  once Flush returns; with WriteBehind, soon or after Drain
 //	Synced   it survives a power loss         after Sync, or by the fsync policy
 //
-// The parts, each of which knows only those above it:
+// The parts, by the names of their files. From space on they are mostly methods
+// of Store, which share its locks and call each other.
 //
 //	files and indexes  blob, index, appender, trust
 //	the manifest       history, manifest, ledger (what the one on disk allows)
 //	retention          retention, a pure choice; space, the account
-//	the writer         tail, behind, append, durable, incoming, fork, rewind, join
+//	the writer         tail, behind, append, durable, incoming, fork, rewind, move, join, clock
 //	deleting           janitor, which alone removes files; losses, which logs them
-//	reading            reader, arrival; archive and verify, from outside the process
-//	faults             health (hangs), unreadable (read errors), damage, scrub, recover
+//	reading            reader, read, arrival; archive* and verify, from outside the process
+//	faults             health (hangs), mend (failed writes), unreadable (read errors), damage, scrub, recover
 package backlog
 
 import (

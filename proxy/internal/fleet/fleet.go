@@ -29,7 +29,9 @@ const (
 	judgeEvery = 100 * time.Millisecond
 	// Without applications, only the status and other psyncd wait for a verdict.
 	judgeIdlyEvery = 250 * time.Millisecond
-	// With no application anywhere, thousands that wait for a snapshot make the rounds rarer still.
+	// While no application depends on any tier, the pause between two rounds grows by
+	// restPerUnfit for each replica that cannot be offered, up to longestRest. So
+	// thousands that wait for a snapshot cost little.
 	restPerUnfit, longestRest = time.Millisecond, 2 * time.Second
 
 	keptDepartures = 50
@@ -109,7 +111,7 @@ type Fleet struct {
 	Needs
 	cfg  Config
 	view atomic.Pointer[View]
-	// learned says that above may need a new note.
+	// learned wakes noteAbove, which saves the field above in the store.
 	learned wait.Bell
 
 	// drainMu orders drains with the notes that record them.

@@ -46,7 +46,8 @@ func (f *Fetcher) fetch(ctx context.Context, u *remote.Conn, source string, d Or
 		return err
 	}
 	save := stuckSave{source, u.Info.Saving}
-	// A source that shows nothing of its save is passed over only by those who have just waited for it.
+	// A source whose save was given up is skipped while its INFO shows the same progress.
+	// If its INFO shows none, it is skipped only for sourcePatience. The last resort never is.
 	if save == f.stuck && (save.progress != "" || time.Since(f.stuckAt) < sourcePatience) && !d.LastResort {
 		return fmt.Errorf("%w since it was last asked", remote.ErrStalled)
 	}

@@ -78,10 +78,12 @@ func (l *Link) ingest(ctx context.Context, r io.Reader) error {
 }
 
 // relay is the only way for whole units to reach the store and the replicas, and
-// its order matters. A barrier is known before any replica can read it.
-// Append comes next, so that a replica that Publish wakes
-// finds the bytes. A GETACK is owed before Publish, since a replica may answer it
-// at once. Flush comes last, so that no replica waits for the index.
+// its order matters:
+//
+//  1. screen notes any barrier in the units before a replica can read them.
+//  2. Append precedes Publish, so that a replica that Publish wakes finds the bytes.
+//  3. The ACK for a GETACK is noted as owed before Publish, since a replica may answer at once.
+//  4. Flush comes last, so that no replica waits for the index.
 func (l *Link) relay(units []byte, end replstream.Offset, scanner *replstream.Scanner) error {
 	if scanner.DB() == replstream.UnknownDB {
 		scanner.Assume(l.Store.State().DB)

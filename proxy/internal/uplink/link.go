@@ -141,7 +141,8 @@ type Link struct {
 	path  path
 	drop  context.CancelCauseFunc
 	// chain is our id and those of every psyncd above us.
-	chain    []string
+	chain []string
+	// accepted says that PSYNCD ACCEPT has lifted the hold, until a link is next up.
 	accepted bool
 
 	// Only Run's goroutine uses what follows.
