@@ -111,7 +111,8 @@ func (f *Fleet) judge() (watched []string) {
 		}
 	}
 	f.publish(view)
-	// Only now, or a client that reconnects at once could be sent back.
+	// Terms end only after the new View is out. Otherwise a client that is hung up on
+	// and reconnects at once could be sent back to the same replica.
 	for _, end := range ended {
 		end()
 	}
