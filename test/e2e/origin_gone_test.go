@@ -32,9 +32,10 @@ func TestLinksStayDownWhileTheOriginIsGone(t *testing.T) {
 	c.origin.Do("SET", "missed", "write")
 	rig.Reached(t, c.origin.Offset(), c.relay, child, strict)
 
+	awaitRefusal := strict.ExpectLog("NOMASTERLINK")
 	c.uplink.Sever()
 	child.WaitStatus("the path to go down", func(s status.Status) bool { return s.Upstream.Path == "down" })
-	strict.WaitLog("NOMASTERLINK")
+	awaitRefusal()
 	staysDown(t, strict)
 	relayWantText(t, "a read", fmt.Sprint(strict.Client.Get(t.Context(), "first").Err()), "MASTERDOWN")
 
@@ -88,8 +89,9 @@ func TestMaxStaleClosesLinksAndTakesThemBack(t *testing.T) {
 			c := newRelayChain(t).serve("--max-stale", "2s", "--repl-timeout", "1h")
 			replica := c.join("repl-timeout 3600")
 			c.converge()
+			awaitRefusal := replica.ExpectLog("NOMASTERLINK")
 			fault(c)
-			replica.WaitLog("NOMASTERLINK")
+			awaitRefusal()
 			staysDown(t, replica)
 			if c.relay.Status().Counters.Drops["too_stale"] == 0 {
 				t.Error("no drop was counted")

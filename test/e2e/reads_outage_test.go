@@ -25,13 +25,17 @@ func TestReadsGoOnWhileLinksAreKeptDown(t *testing.T) {
 	top.Do("PSYNCD", "UNDRAIN", below.Addr)
 	top.Do("PSYNCD", "UNDRAIN", strict.Addr)
 
+	awaitRefusal := map[*rig.Redis]func(){}
+	for _, replica := range []*rig.Redis{own, below, strict} {
+		awaitRefusal[replica] = replica.ExpectLog("NOMASTERLINK")
+	}
 	cable.Sever()
 	child.WaitStatus("the path to go down", func(s status.Status) bool { return s.Upstream.Path == "down" })
 	for _, replica := range []*rig.Redis{own, below, strict} {
 		replica.Do("CONFIG", "SET", "repl-timeout", "1")
 	}
 	for _, replica := range []*rig.Redis{own, below, strict} {
-		replica.WaitLog("NOMASTERLINK")
+		awaitRefusal[replica]()
 		replica.Do("CONFIG", "SET", "repl-timeout", "60")
 	}
 	top.waitReason(strict.Addr, status.OfferRefusing)
@@ -63,9 +67,10 @@ func TestAReplicaWithItsOwnPasswordOutlastsAnOutageUntilItDies(t *testing.T) {
 	tier := startReadTier(t, origin.Addr)
 	replica := rig.StartReplica(t, tier.Addr, "requirepass own")
 	tier.waitOffers(replica)
+	awaitRefusal := replica.ExpectLog("NOMASTERLINK")
 	origin.Kill()
 	tier.Restart()
-	replica.WaitLog("NOMASTERLINK")
+	awaitRefusal()
 	tier.waitOffers(replica)
 	replica.Kill()
 	tier.waitOffers()

@@ -211,6 +211,21 @@ func (p *Process) WaitLog(parts ...string) string {
 	return p.Grep(parts...)[0]
 }
 
+// ExpectLog returns a function that waits for a line that contains all the parts and
+// was written after ExpectLog was called. It is for a line that an earlier event may also have caused.
+func (p *Process) ExpectLog(parts ...string) (wait func()) {
+	before := len(p.Grep(parts...))
+	return func() {
+		p.t.Helper()
+		p.await(fmt.Sprintf("%q anew in the log of %s", parts, p.name), func() error {
+			if len(p.Grep(parts...)) == before {
+				return errors.New("no new such line")
+			}
+			return nil
+		})
+	}
+}
+
 // showLog prints the last lines of the log if the test has failed.
 func (p *Process) showLog(lines int) {
 	if !p.t.Failed() {
