@@ -65,14 +65,25 @@ linters:
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/snapshots", desc: what the parts share knows none of them}
             - {pkg: "github.com/psyncd/psyncd/proxy/internal/uplink", desc: what the parts share knows none of them}
         store:
+          files: ["**/backlog/**", "!$test"]
+          list-mode: lax
+          allow: [github.com/psyncd/psyncd/replstream, github.com/psyncd/psyncd/rdbstream, github.com/psyncd/psyncd/internal/vfs]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/", desc: the store knows only the protocol and the file layer}
+        store-tests:
           files: ["**/backlog/**"]
           deny:
             - {pkg: "github.com/psyncd/psyncd/proxy", desc: the store does not know the proxy}
         protocol:
           files: ["**/replstream/**", "**/rdbstream/**"]
+          list-mode: lax
+          allow: [github.com/psyncd/psyncd/replstream, github.com/psyncd/psyncd/rdbstream]
           deny:
-            - {pkg: "github.com/psyncd/psyncd/proxy", desc: the protocol knows nothing of files}
-            - {pkg: "github.com/psyncd/psyncd/backlog", desc: the protocol knows nothing of files}
+            - {pkg: "github.com/psyncd/psyncd/", desc: the protocol knows nothing else of psyncd}
+        support:
+          files: ["**/internal/**", "!**/proxy/internal/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy", desc: only cmd/psyncd builds a proxy}
         product:
           files: ["**/backlog/**", "**/cmd/**", "**/internal/**", "**/proxy/**", "**/replstream/**", "**/rdbstream/**", "!**/internal/testkit/**", "!$test"]
           deny:
