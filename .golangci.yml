@@ -25,6 +25,7 @@ linters:
           files: ["**/proxy/internal/**"]
           deny:
             - {pkg: "github.com/psyncd/psyncd/proxy$", desc: no part holds the Server}
+            - {pkg: "github.com/psyncd/psyncd/internal/config", desc: a part declares its own Config}
         session:
           files: ["**/proxy/internal/session/**"]
           deny:
@@ -67,9 +68,19 @@ linters:
         store:
           files: ["**/backlog/**", "!$test"]
           list-mode: lax
-          allow: [github.com/psyncd/psyncd/replstream, github.com/psyncd/psyncd/rdbstream, github.com/psyncd/psyncd/internal/vfs]
+          allow: [github.com/psyncd/psyncd/replstream, github.com/psyncd/psyncd/rdbstream, github.com/psyncd/psyncd/internal/vfs, github.com/psyncd/psyncd/backlog/internal]
           deny:
             - {pkg: "github.com/psyncd/psyncd/", desc: the store knows only the protocol and the file layer}
+        retention:
+          files: ["**/backlog/internal/retention/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/internal/vfs", desc: retention uses no disk}
+            - {pkg: "os", desc: retention uses no disk}
+            - {pkg: "sync", desc: retention has no lock}
+        policy:
+          files: ["**/proxy/internal/policy/**"]
+          deny:
+            - {pkg: "github.com/psyncd/psyncd/proxy/internal", desc: decisions are pure functions}
         store-tests:
           files: ["**/backlog/**"]
           deny:

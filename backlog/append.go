@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/retention"
 	"github.com/psyncd/psyncd/internal/vfs"
 )
 
@@ -17,7 +19,7 @@ func (s *Store) Append(p []byte, db int) error { return s.append(p, true, db) }
 func (s *Store) AppendPart(p []byte) error { return s.append(p, false, 0) }
 
 func (s *Store) append(p []byte, whole bool, db int) error {
-	if len(p) == 0 || len(p) > maxWrite {
+	if len(p) == 0 || len(p) > files.MaxWrite {
 		return fmt.Errorf("cannot append %d bytes at once", len(p))
 	}
 	if s.behind.on {
@@ -44,10 +46,10 @@ func (s *Store) append(p []byte, whole bool, db int) error {
 var errNoHistory = errors.New("there is no snapshot to follow")
 
 // store makes room for bytes that arrived then, and puts them into the files.
-func (s *Store) store(p []byte, whole bool, db int, arrived time.Time) (mark, error) {
-	need := int64(len(p)) + 2*recordSize
+func (s *Store) store(p []byte, whole bool, db int, arrived time.Time) (files.Mark, error) {
+	need := int64(len(p)) + 2*files.RecordSize
 	if err := s.reserveStream(need, whole); err != nil {
-		return mark{}, err
+		return files.Mark{}, err
 	}
 	end, err := s.write(p, whole, db, arrived, need)
 	if err != nil {
@@ -56,33 +58,33 @@ func (s *Store) store(p []byte, whole bool, db int, arrived time.Time) (mark, er
 	return end, nil
 }
 
-func (s *Store) write(p []byte, whole bool, db int, arrived time.Time, reserved int64) (mark, error) {
+func (s *Store) write(p []byte, whole bool, db int, arrived time.Time, reserved int64) (files.Mark, error) {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
 	now, from := time.Now(), s.head
 	s.watch.begin(writingStream)
 	err := s.rotateIfDue()
 	if err == nil {
-		err = s.active.write(p, whole, db, arrived)
+		err = s.active.Write(p, whole, db, arrived)
 	}
 	s.watch.end(writingStream)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.space.used -= reserved
-	if s.active != nil && !s.active.blob.gone {
-		s.space.used += s.active.show()
+	if s.active != nil && !s.active.Blob.Gone {
+		s.space.used += s.active.Show()
 	}
 	if err == nil {
 		err = s.failure // damage may have taken the segment away meanwhile
 	}
 	if err != nil {
-		return mark{}, err
+		return files.Mark{}, err
 	}
-	s.head = s.active.to
-	s.active.blob.trust.add(from, s.head, now, vfs.Version{})
+	s.head = s.active.To
+	s.active.Blob.Trust.Add(from, s.head, now, vfs.Version{})
 	if whole {
-		s.whole = mark{s.head, db}
+		s.whole = files.Mark{Offset: s.head, DB: db}
 		if s.opts.Fsync != FsyncAlways {
 			s.Current.End = s.whole
 		}
@@ -105,7 +107,7 @@ func (s *Store) flush() error {
 	defer s.writeMu.Unlock()
 	if s.active != nil {
 		s.watch.begin(writingStream)
-		err := s.active.flush()
+		err := s.active.Flush()
 		if s.watch.end(writingStream); err != nil {
 			return s.fail(fmt.Errorf("writing the index: %w", err))
 		}
@@ -126,7 +128,7 @@ func (s *Store) markWritten() {
 
 // rotateIfDue needs writeMu.
 func (s *Store) rotateIfDue() error {
-	if s.active != nil && int64(s.active.to-s.active.blob.From) < s.space.segmentSize.Load() {
+	if s.active != nil && int64(s.active.To-s.active.Blob.From) < s.space.segmentSize.Load() {
 		return nil
 	}
 	return s.rotate()
@@ -135,9 +137,9 @@ func (s *Store) rotateIfDue() error {
 // reserveStream is reserve for the writer, who can also give up the segment
 // being written. That one may have grown under a larger budget.
 func (s *Store) reserveStream(n int64, whole bool) error {
-	c := mayTakeAll
+	c := retention.MayTakeAll
 	if !whole && s.unitIsDoubtful() {
-		c = mayTakeHarmless
+		c = retention.MayTakeHarmless
 	}
 	err := s.reserveAs(c, n)
 	if !errors.Is(err, ErrUnitTooLarge) {
@@ -145,7 +147,7 @@ func (s *Store) reserveStream(n int64, whole bool) error {
 	}
 	s.writeMu.Lock()
 	var rotateErr error
-	if s.active != nil && s.active.to > s.active.blob.From && s.head == s.whole.Offset {
+	if s.active != nil && s.active.To > s.active.Blob.From && s.head == s.whole.Offset {
 		rotateErr = s.rotate()
 	}
 	s.writeMu.Unlock()
@@ -174,14 +176,14 @@ func (s *Store) unitIsDoubtful() bool {
 	if int64(s.head-from) <= budget/2 {
 		return false
 	}
-	first := s.Current.segmentAfter(from)
+	first := s.Current.SegmentAfter(from)
 	if first == nil || s.expected.from != from || s.expected.to <= s.head {
 		return true
 	}
 	// The segment in which it begins must stay, and so does a snapshot that this keeps usable.
 	size := int64(s.expected.to - first.From)
-	if newest := s.Current.newest(); newest != nil && newest.Snapshot.Offset >= first.From {
-		size += newest.diskSize
+	if newest := s.Current.Newest(); newest != nil && newest.Snapshot.Offset >= first.From {
+		size += newest.DiskSize
 	}
 	return size > budget-budget/64-s.space.overhead
 }
@@ -208,28 +210,28 @@ func (s *Store) rotate() error {
 		return err
 	}
 	if s.active != nil {
-		s.active.blob.release()
+		s.active.Blob.Release()
 	}
-	s.active, s.newFiles = newAppender(b), true
+	s.active, s.newFiles = files.NewAppender(b), true
 	s.mu.Lock()
 	s.Current.Segments = append(s.Current.Segments, b)
-	s.ledger.stale = true
+	s.ledger.Stale = true
 	s.mu.Unlock()
 	ring(s.wake)
 	return s.trackUnsynced(b)
 }
 
 // create makes a blob's files and leaves them acquired.
-func (s *Store) create(b *blob) error {
-	err := b.acquire(s.fs.Create)
+func (s *Store) create(b *files.Blob) error {
+	err := b.Acquire(s.fs.Create)
 	if err != nil {
 		s.unlink(b)
 		// A file that cannot be made is neither damaged nor unreadable.
 		if damage := (*Damage)(nil); errors.As(err, &damage) {
 			return damage.Err
 		}
-		if unreadable := (*readError)(nil); errors.As(err, &unreadable) {
-			return unreadable.err
+		if unreadable := (*files.ReadError)(nil); errors.As(err, &unreadable) {
+			return unreadable.Err
 		}
 	}
 	return err
@@ -237,8 +239,8 @@ func (s *Store) create(b *blob) error {
 
 // trackUnsynced needs writeMu. Holding the files keeps the descriptor that
 // would report a failed write-back.
-func (s *Store) trackUnsynced(b *blob) error {
-	if err := b.acquire(s.fs.Open); err != nil {
+func (s *Store) trackUnsynced(b *files.Blob) error {
+	if err := b.Acquire(s.fs.Open); err != nil {
 		return err
 	}
 	s.unsynced = append(s.unsynced, b)
@@ -251,15 +253,15 @@ func (s *Store) sealActive() error {
 		return nil
 	}
 	s.watch.begin(writingStream)
-	err := s.active.seal()
+	err := s.active.Seal()
 	if s.watch.end(writingStream); err != nil {
 		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.markWritten()
-	if !s.active.blob.gone {
-		s.space.used += s.active.show()
+	if !s.active.Blob.Gone {
+		s.space.used += s.active.Show()
 	}
 	return nil
 }
@@ -267,10 +269,10 @@ func (s *Store) sealActive() error {
 // releaseWriter needs writeMu. The next append starts a new segment.
 func (s *Store) releaseWriter() {
 	if s.active != nil {
-		s.active.blob.release()
+		s.active.Blob.Release()
 	}
 	for _, b := range s.unsynced {
-		b.release()
+		b.Release()
 	}
 	s.active, s.unsynced = nil, nil
 }

@@ -11,6 +11,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
+	"github.com/psyncd/psyncd/backlog/internal/survey"
 	"github.com/psyncd/psyncd/internal/vfs"
 )
 
@@ -71,14 +74,14 @@ func readArchive(ctx context.Context, dir vfs.FS, pace pace) (*Archive, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &Archive{Damage: sv.found, Torn: sv.torn, fs: dir, pace: pace, tailSerial: sv.TailSerial}
-	for _, name := range slices.Sorted(maps.Keys(sv.sizes)) {
-		if _, _, suffix, ours := parseName(name); ours && strings.HasSuffix(suffix, damagedSuffix) {
+	a := &Archive{Damage: sv.Found, Torn: sv.Torn, fs: dir, pace: pace, tailSerial: sv.TailSerial}
+	for _, name := range slices.Sorted(maps.Keys(sv.Sizes)) {
+		if _, _, suffix, ours := files.ParseName(name); ours && strings.HasSuffix(suffix, files.DamagedSuffix) {
 			a.SetAside = append(a.SetAside, name)
 		}
 	}
 	// The survey puts the parts of a split history last, whatever their age.
-	slices.SortStableFunc(sv.Previous, func(a, b *history) int { return cmp.Compare(b.lastSerial(), a.lastSerial()) })
+	slices.SortStableFunc(sv.Previous, func(a, b *manifest.History) int { return cmp.Compare(b.LastSerial(), a.LastSerial()) })
 	for _, g := range slices.Insert(sv.Previous, 0, sv.Current) {
 		if g.ID != "" {
 			a.Histories = append(a.Histories, newArchived(a, g, sv))
@@ -87,16 +90,9 @@ func readArchive(ctx context.Context, dir vfs.FS, pace pace) (*Archive, error) {
 	return a, nil
 }
 
-func (g *history) lastSerial() (serial uint64) {
-	for _, b := range g.blobs() {
-		serial = max(serial, b.Serial)
-	}
-	return serial
-}
-
 // expectStore tells a wrong folder from a store that has lost its manifest.
 func expectStore(dir vfs.FS) error {
-	m, _, err := readManifest(dir)
+	m, _, err := manifest.Read(dir)
 	if m != nil || err != nil {
 		if _, listErr := dir.List(); listErr != nil {
 			return listErr // such as a file given for a folder
@@ -108,9 +104,9 @@ func expectStore(dir vfs.FS) error {
 		return err
 	}
 	for name := range sizes {
-		if _, _, _, ours := parseName(name); ours {
-			return fmt.Errorf("%w, and %w; %s", &Damage{File: manifestNames[0], Err: fs.ErrNotExist},
-				&Damage{File: manifestNames[1], Err: fs.ErrNotExist}, startAfresh)
+		if _, _, _, ours := files.ParseName(name); ours {
+			return fmt.Errorf("%w, and %w; %s", &Damage{File: manifest.Names[0], Err: fs.ErrNotExist},
+				&Damage{File: manifest.Names[1], Err: fs.ErrNotExist}, manifest.StartAfresh)
 		}
 	}
 	return ErrNoStore
@@ -125,11 +121,11 @@ type suspicion struct {
 
 // proven reports whether a writer, if there is one, has had its chance. The
 // first manifest after a deletion may have been encoded before it; the second was not.
-func (s suspicion) proven(sv *survey, file *Damage, pace pace) bool {
+func (s suspicion) proven(sv *survey.Survey, file *Damage, pace pace) bool {
 	switch age := time.Since(s.since); {
 	case sv.Revision >= s.revision+2:
 		return age >= pace.damageAfter/10
-	case file == sv.torn || !errors.Is(file, fs.ErrNotExist) || maps.Equal(s.sizes, sv.sizes):
+	case file == sv.Torn || !errors.Is(file, fs.ErrNotExist) || maps.Equal(s.sizes, sv.Sizes):
 		return age >= pace.damageAfter
 	default: // a writer is at work, and may be stuck in an fsync
 		return age >= pace.limit/2
@@ -138,29 +134,29 @@ func (s suspicion) proven(sv *survey, file *Damage, pace pace) bool {
 
 // stableSurvey repeats the survey until one saw a single manifest from start
 // to end, and has no findings but lasting ones.
-func stableSurvey(ctx context.Context, dir vfs.FS, pace pace) (*survey, error) {
+func stableSurvey(ctx context.Context, dir vfs.FS, pace pace) (*survey.Survey, error) {
 	suspects := map[string]suspicion{}
 	for start, wait := time.Now(), pace.poll; time.Since(start) < pace.limit; wait = min(wait+wait/4, pace.damageAfter/10) {
-		sv, err := surveyDir(dir, func(string) bool { return true }) // this changes nothing, and what is lost is told
+		sv, err := survey.Take(dir, func(string) bool { return true }) // this changes nothing, and what is lost is told
 		if err != nil {
 			return nil, err
 		}
-		if sv.torn == nil {
-			sv.torn = sv.unindexed(dir, maxUnindexed)
+		if sv.Torn == nil {
+			sv.Torn = sv.Unindexed(dir, maxUnindexed)
 		}
-		after, _, err := readManifest(dir)
+		after, _, err := manifest.Read(dir)
 		if err != nil {
 			return nil, err
 		}
 		stable := after != nil && after.Revision == sv.Revision
 		lasting := map[string]suspicion{}
-		for _, damage := range append(slices.Clip(sv.found), sv.torn) {
+		for _, damage := range append(slices.Clip(sv.Found), sv.Torn) {
 			if damage == nil {
 				continue
 			}
 			s, known := suspects[damage.Error()]
 			if !known {
-				s = suspicion{time.Now(), sv.Revision, sv.sizes}
+				s = suspicion{time.Now(), sv.Revision, sv.Sizes}
 			}
 			lasting[damage.Error()], stable = s, stable && s.proven(sv, damage, pace)
 		}
@@ -177,30 +173,6 @@ func stableSurvey(ctx context.Context, dir vfs.FS, pace pace) (*survey, error) {
 // maxUnindexed is more than a writer ever has in a segment ahead of its index.
 const maxUnindexed = 1 << 20
 
-// unindexed finds an index that has lost records which no manifest counts yet.
-// To the survey that looks like the end of the stream.
-func (sv *survey) unindexed(dir vfs.FS, allowed int64) *Damage {
-	for _, name := range slices.Sorted(maps.Keys(sv.sizes)) {
-		from, serial, suffix, ours := parseName(name)
-		if !ours || suffix != segmentSuffix || serial < sv.TailSerial || from > sv.Current.End.Offset {
-			continue
-		}
-		b := &blob{Serial: serial, From: from}
-		if b.acquire(dir.Open) != nil {
-			continue // the survey has judged it
-		}
-		v, last, err := view{blob: b, records: sv.sizes[b.indexName()] / recordSize}, block{to: from}, error(nil)
-		if v.records > 0 {
-			last, err = v.block(v.records - 1)
-		}
-		b.release()
-		if err == nil && sv.sizes[name]-int64(last.to-from) > allowed {
-			return damagef(b.indexName(), "it ends at offset %d, before its segment", last.to)
-		}
-	}
-	return nil
-}
-
 func sleep(ctx context.Context, d time.Duration) error {
 	select {
 	case <-ctx.Done():
@@ -211,8 +183,8 @@ func sleep(ctx context.Context, d time.Duration) error {
 }
 
 // open acquires a blob's files, and tells deletion by a running store from loss.
-func (a *Archive) open(ctx context.Context, b *blob) error {
-	err := b.acquire(a.fs.Open)
+func (a *Archive) open(ctx context.Context, b *files.Blob) error {
+	err := b.Acquire(a.fs.Open)
 	var damage *Damage
 	if !errors.Is(err, fs.ErrNotExist) || !errors.As(err, &damage) {
 		return err
@@ -221,8 +193,8 @@ func (a *Archive) open(ctx context.Context, b *blob) error {
 	if err != nil {
 		return err
 	}
-	_, setAside := sv.sizes[damage.File+damagedSuffix]
-	if setAside || slices.ContainsFunc(append(slices.Clip(sv.found), sv.torn), func(d *Damage) bool { return d != nil && d.File == damage.File }) {
+	_, setAside := sv.Sizes[damage.File+files.DamagedSuffix]
+	if setAside || slices.ContainsFunc(append(slices.Clip(sv.Found), sv.Torn), func(d *Damage) bool { return d != nil && d.File == damage.File }) {
 		return damage
 	}
 	return fmt.Errorf("%s: %w", damage.File, ErrChanged)
@@ -233,7 +205,7 @@ const rereads = 5
 
 // steadily runs read again after a read error, or if it may have met the last record of an index
 // while that was being rewritten. Nothing else in a file ever changes.
-func (a *Archive) steadily(ctx context.Context, b *blob, read func() error) error {
+func (a *Archive) steadily(ctx context.Context, b *files.Blob, read func() error) error {
 	for try := 0; ; try++ {
 		err := read()
 		growing := b.Snapshot == nil && b.Serial >= a.tailSerial
@@ -247,10 +219,10 @@ func (a *Archive) steadily(ctx context.Context, b *blob, read func() error) erro
 }
 
 // inspect runs read on a blob with its files open.
-func (a *Archive) inspect(ctx context.Context, b *blob, read func(view) error) error {
+func (a *Archive) inspect(ctx context.Context, b *files.Blob, read func(files.View) error) error {
 	if err := a.open(ctx, b); err != nil {
 		return err
 	}
-	defer b.release()
-	return a.steadily(ctx, b, func() error { return read(b.view()) })
+	defer b.Release()
+	return a.steadily(ctx, b, func() error { return read(b.View()) })
 }

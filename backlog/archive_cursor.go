@@ -4,6 +4,8 @@ import (
 	"context"
 	"io"
 	"time"
+
+	"github.com/psyncd/psyncd/backlog/internal/files"
 )
 
 const (
@@ -18,17 +20,17 @@ const (
 type Cursor struct {
 	archive *Archive
 	// blobs are yet to be read; the first opened of them are acquired.
-	blobs  []*blob
+	blobs  []*files.Blob
 	opened int
 	// The bytes in (at, to] are yet to be yielded. Blocks are verified and cover
 	// the first of them; data is what has been read of those.
 	at, to Offset
-	blocks []block
+	blocks []files.Block
 	data   []byte
 	buf    []byte
 }
 
-func (a *Archive) newCursor(ctx context.Context, blobs []*blob, from, to Offset) (*Cursor, error) {
+func (a *Archive) newCursor(ctx context.Context, blobs []*files.Blob, from, to Offset) (*Cursor, error) {
 	c := &Cursor{archive: a, blobs: blobs, at: from, to: to, buf: make([]byte, cursorStep)}
 	if err := c.openFiles(ctx); err != nil {
 		c.Close()
@@ -45,7 +47,7 @@ func (c *Cursor) openFiles(ctx context.Context) error {
 		c.opened++
 	}
 	// What is wrong with a later one is told when its turn comes.
-	for c.opened < min(len(c.blobs), openAhead) && c.blobs[c.opened].acquire(c.archive.fs.Open) == nil {
+	for c.opened < min(len(c.blobs), openAhead) && c.blobs[c.opened].Acquire(c.archive.fs.Open) == nil {
 		c.opened++
 	}
 	return nil
@@ -63,12 +65,12 @@ func (c *Cursor) Next(ctx context.Context) (data []byte, arrived time.Time, err 
 		}
 	}
 	b := c.blocks[0]
-	n := min(len(c.data), int(b.to-c.at))
+	n := min(len(c.data), int(b.To-c.at))
 	data, c.data, c.at = c.data[:n], c.data[n:], c.at.Add(n)
-	if c.at == b.to {
+	if c.at == b.To {
 		c.blocks = c.blocks[1:]
 	}
-	return data, b.time(), nil
+	return data, b.Time(), nil
 }
 
 func (c *Cursor) fill(ctx context.Context) error {
@@ -76,7 +78,7 @@ func (c *Cursor) fill(ctx context.Context) error {
 		return err
 	}
 	if c.at == c.blobs[0].To {
-		c.blobs[0].release()
+		c.blobs[0].Release()
 		c.blobs, c.opened, c.blocks = c.blobs[1:], c.opened-1, nil
 	}
 	if err := c.openFiles(ctx); err != nil {
@@ -86,7 +88,7 @@ func (c *Cursor) fill(ctx context.Context) error {
 	to := min(b.To, c.to, c.at+cursorStep)
 	if len(c.blocks) == 0 {
 		err := c.archive.steadily(ctx, b, func() error {
-			_, err := b.view().verify(c.at, to, func(good block) { c.blocks = append(c.blocks, good) })
+			_, err := b.View().Verify(c.at, to, func(good files.Block) { c.blocks = append(c.blocks, good) })
 			if len(c.blocks) > 0 {
 				return nil // what is good comes first; the next call meets the error again
 			}
@@ -96,9 +98,9 @@ func (c *Cursor) fill(ctx context.Context) error {
 			return err
 		}
 	}
-	data := c.buf[:min(to, c.blocks[len(c.blocks)-1].to)-c.at]
-	if n, err := b.files.data.ReadAt(data, int64(c.at-b.From)); n < len(data) {
-		return readFailure(b.dataName(), err)
+	data := c.buf[:min(to, c.blocks[len(c.blocks)-1].To)-c.at]
+	if n, err := b.Files.Data.ReadAt(data, int64(c.at-b.From)); n < len(data) {
+		return files.ReadFailure(b.DataName(), err)
 	}
 	c.data = data
 	return nil
@@ -107,7 +109,7 @@ func (c *Cursor) fill(ctx context.Context) error {
 // Close releases the files.
 func (c *Cursor) Close() {
 	for _, b := range c.blobs[:c.opened] {
-		b.release()
+		b.Release()
 	}
 	c.opened = 0
 }

@@ -8,6 +8,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
+	"github.com/psyncd/psyncd/backlog/internal/survey"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -28,14 +31,14 @@ type Archived struct {
 	Rewinds []Rewind
 
 	archive   *Archive
-	history   *history
-	snapshots []*blob
+	history   *manifest.History
+	snapshots []*files.Blob
 }
 
-func newArchived(a *Archive, g *history, sv *survey) *Archived {
+func newArchived(a *Archive, g *manifest.History, sv *survey.Survey) *Archived {
 	h := &Archived{ID: g.ID, Start: g.Start, End: g.End.Offset, Reached: max(g.Reached, g.End.Offset), archive: a, history: g}
 	for _, r := range g.Rewinds {
-		if _, kept := sv.sizes[r.File]; !kept {
+		if _, kept := sv.Sizes[r.File]; !kept {
 			r.File = ""
 		}
 		// One past the end of a whole history was undercut by a later rewind.
@@ -44,12 +47,12 @@ func newArchived(a *Archive, g *history, sv *survey) *Archived {
 		}
 	}
 	for _, b := range g.Snapshots {
-		if g.usable(b) {
+		if g.Usable(b) {
 			h.Snapshots, h.snapshots = append(h.Snapshots, *b.Snapshot), append(h.snapshots, b)
 		}
 	}
-	for _, b := range sv.damaged {
-		i := slices.IndexFunc(a.Damage, func(d *Damage) bool { return d.File == b.dataName() || d.File == b.indexName() })
+	for _, b := range sv.Damaged {
+		i := slices.IndexFunc(a.Damage, func(d *Damage) bool { return d.File == b.DataName() || d.File == b.IndexName() })
 		if i >= 0 && b.Snapshot == nil && (b.To == h.Start || b.From == h.End) {
 			h.Gap = a.Damage[i]
 		}
@@ -58,23 +61,23 @@ func newArchived(a *Archive, g *history, sv *survey) *Archived {
 }
 
 // segments returns those that hold a part of (from, to].
-func (h *Archived) segments(from, to Offset) []*blob {
-	return slices.DeleteFunc(slices.Clone(h.history.Segments), func(b *blob) bool { return max(b.From, from) >= min(b.To, to) })
+func (h *Archived) segments(from, to Offset) []*files.Blob {
+	return slices.DeleteFunc(slices.Clone(h.history.Segments), func(b *files.Blob) bool { return max(b.From, from) >= min(b.To, to) })
 }
 
 // Arrival returns when the byte at offset arrived, to the end of its block.
 func (h *Archived) Arrival(ctx context.Context, offset Offset) (arrived time.Time, err error) {
-	b := h.history.segmentAfter(offset - 1)
+	b := h.history.SegmentAfter(offset - 1)
 	if b == nil || offset <= h.Start || offset > h.End {
 		return arrived, fmt.Errorf("offset %d: %w", offset, ErrNotHeld)
 	}
-	err = h.archive.inspect(ctx, b, func(v view) error {
-		n, err := v.find(offset - 1)
+	err = h.archive.inspect(ctx, b, func(v files.View) error {
+		n, err := v.Find(offset - 1)
 		if err != nil {
 			return err
 		}
-		found, err := v.block(n)
-		arrived = found.time()
+		found, err := v.Block(n)
+		arrived = found.Time()
 		return err
 	})
 	return arrived, err
@@ -102,15 +105,15 @@ func (h *Archived) arrivedBy(ctx context.Context, from Offset, t time.Time) (Off
 	reached := from
 	for _, b := range h.segments(from, h.End) {
 		end := min(b.To, h.End)
-		err := h.archive.inspect(ctx, b, func(v view) error {
-			n, err := v.find(reached)
-			index := bufio.NewReader(io.NewSectionReader(b.files.index, n*recordSize, (v.records-n)*recordSize))
-			for record := new([recordSize]byte); err == nil && reached < end; n++ {
-				var next block
-				if next, err = v.readBlock(index, n, record); err != nil || next.time().After(t) {
+		err := h.archive.inspect(ctx, b, func(v files.View) error {
+			n, err := v.Find(reached)
+			index := bufio.NewReader(io.NewSectionReader(b.Files.Index, n*files.RecordSize, (v.Records-n)*files.RecordSize))
+			for record := new([files.RecordSize]byte); err == nil && reached < end; n++ {
+				var next files.Block
+				if next, err = v.ReadBlock(index, n, record); err != nil || next.Time().After(t) {
 					break
 				}
-				reached = min(next.to, end)
+				reached = min(next.To, end)
 			}
 			return err
 		})
@@ -129,7 +132,7 @@ func (h *Archived) Boundary(ctx context.Context, offset Offset) (at Offset, db i
 	found, ok, err := h.boundaryBefore(ctx, offset)
 	for _, s := range h.Snapshots {
 		if s.Offset <= offset && (!ok || s.Offset > found.Offset) {
-			found, ok = mark{s.Offset, s.DB}, true
+			found, ok = files.Mark{Offset: s.Offset, DB: s.DB}, true
 		}
 	}
 	if ok || err != nil {
@@ -137,19 +140,19 @@ func (h *Archived) Boundary(ctx context.Context, offset Offset) (at Offset, db i
 	}
 	found, err = h.boundaryAfter(ctx, offset)
 	if len(h.Snapshots) > 0 && h.Snapshots[0].Offset < found.Offset {
-		found = mark{h.Snapshots[0].Offset, h.Snapshots[0].DB}
+		found = files.Mark{Offset: h.Snapshots[0].Offset, DB: h.Snapshots[0].DB}
 	}
 	return found.Offset, found.DB, err
 }
 
-func (h *Archived) boundaryBefore(ctx context.Context, offset Offset) (found mark, ok bool, err error) {
+func (h *Archived) boundaryBefore(ctx context.Context, offset Offset) (found files.Mark, ok bool, err error) {
 	for _, b := range slices.Backward(h.segments(h.Start, min(offset+1, h.End))) {
-		err = h.archive.inspect(ctx, b, func(v view) error {
-			n, err := v.find(min(offset, b.To))
+		err = h.archive.inspect(ctx, b, func(v files.View) error {
+			n, err := v.Find(min(offset, b.To))
 			for ; err == nil && n > 0 && !ok; n-- {
-				var last block
-				last, err = v.block(n - 1)
-				found, ok = mark{last.to, last.db}, err == nil && last.whole
+				var last files.Block
+				last, err = v.Block(n - 1)
+				found, ok = files.Mark{Offset: last.To, DB: last.DB}, err == nil && last.Whole
 			}
 			return err
 		})
@@ -160,21 +163,21 @@ func (h *Archived) boundaryBefore(ctx context.Context, offset Offset) (found mar
 			return found, ok && found.Offset >= h.Start, err
 		}
 	}
-	return mark{}, false, nil
+	return files.Mark{}, false, nil
 }
 
-func (h *Archived) boundaryAfter(ctx context.Context, offset Offset) (mark, error) {
+func (h *Archived) boundaryAfter(ctx context.Context, offset Offset) (files.Mark, error) {
 	for _, b := range h.segments(offset, h.End) {
-		var next block
-		err := h.archive.inspect(ctx, b, func(v view) error {
-			n, err := v.find(offset)
-			for ; err == nil && n < v.records && !next.whole; n++ {
-				next, err = v.block(n)
+		var next files.Block
+		err := h.archive.inspect(ctx, b, func(v files.View) error {
+			n, err := v.Find(offset)
+			for ; err == nil && n < v.Records && !next.Whole; n++ {
+				next, err = v.Block(n)
 			}
 			return err
 		})
-		if err != nil || (next.whole && next.to <= b.To) {
-			return mark{next.to, next.db}, err
+		if err != nil || (next.Whole && next.To <= b.To) {
+			return files.Mark{Offset: next.To, DB: next.DB}, err
 		}
 	}
 	return h.history.End, nil

@@ -1,6 +1,10 @@
 package backlog
 
-import "time"
+import (
+	"time"
+
+	"github.com/psyncd/psyncd/backlog/internal/files"
+)
 
 // arrivalPatience is how long Arrival waits for the disk, with WriteBehind.
 const arrivalPatience = 500 * time.Millisecond
@@ -19,22 +23,22 @@ func (s *Store) Arrival(offset Offset) time.Time {
 func (s *Store) arrival(offset Offset, hurried bool) time.Time {
 	s.mu.Lock()
 	offset = max(offset, s.Current.Start)
-	b := s.Current.segmentAfter(offset)
+	b := s.Current.SegmentAfter(offset)
 	switch {
 	case offset >= s.end().Offset:
-	case s.behind.on && offset >= s.tail.from():
+	case s.behind.on && offset >= s.tail.From():
 		defer s.mu.Unlock()
-		return s.tail.batches[s.tail.find(offset)].last
+		return s.tail.Batches[s.tail.Find(offset)].Last
 	case b == nil:
-	case !b.open.empty() && offset >= b.open.from:
+	case !b.Open.Empty() && offset >= b.Open.From:
 		defer s.mu.Unlock()
-		return b.open.time()
+		return b.Open.Time()
 	case !hurried:
-		v := b.view()
+		v := b.View()
 		s.mu.Unlock()
 		return s.readArrival(v, offset)
 	case s.lateArrivals.Load() == 0:
-		v := b.view()
+		v := b.View()
 		s.mu.Unlock()
 		return s.readArrivalSoon(v, offset)
 	}
@@ -44,7 +48,7 @@ func (s *Store) arrival(offset Offset, hurried bool) time.Time {
 
 // readArrivalSoon counts a lookup that it gives up on as late, until that returns.
 // No other starts meanwhile, so a hung disk costs one wait and few threads.
-func (s *Store) readArrivalSoon(v view, offset Offset) time.Time {
+func (s *Store) readArrivalSoon(v files.View, offset Offset) time.Time {
 	found, late := make(chan time.Time), make(chan struct{})
 	go func() {
 		select {
@@ -64,14 +68,14 @@ func (s *Store) readArrivalSoon(v view, offset Offset) time.Time {
 }
 
 // readArrival leaves errors for Readers and the scrub to report.
-func (s *Store) readArrival(v view, offset Offset) time.Time {
-	if v.blob.acquire(s.fs.Open) != nil {
+func (s *Store) readArrival(v files.View, offset Offset) time.Time {
+	if v.Blob.Acquire(s.fs.Open) != nil {
 		return time.Time{}
 	}
-	defer v.blob.release()
-	if n, err := v.find(offset); err == nil {
-		if found, err := v.block(n); err == nil {
-			return found.time()
+	defer v.Blob.Release()
+	if n, err := v.Find(offset); err == nil {
+		if found, err := v.Block(n); err == nil {
+			return found.Time()
 		}
 	}
 	return time.Time{}

@@ -4,6 +4,9 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/tail"
 )
 
 const (
@@ -74,16 +77,16 @@ func (b *behind) announce() {
 }
 
 // end needs mu. It is how far Readers may go, which may be past the files.
-func (s *Store) end() mark {
+func (s *Store) end() files.Mark {
 	if s.behind.on {
-		return s.tail.end
+		return s.tail.End
 	}
 	return s.Current.End
 }
 
 // held needs mu. It is the current history with the tail.
 func (s *Store) held() History {
-	h := s.Current.span()
+	h := span(s.Current)
 	h.End = s.end().Offset
 	return h
 }
@@ -121,7 +124,7 @@ func (s *Store) AwaitRoom(ctx context.Context, n int) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.await(ctx, func() bool { return s.tail.hasRoom(n + batchCost) })
+	return s.await(ctx, func() bool { return s.tail.HasRoom(n + tail.BatchCost) })
 }
 
 // Drain starts writing at once, and returns when Written covers all whole units
@@ -132,17 +135,17 @@ func (s *Store) Drain(ctx context.Context) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	target := s.tail.end.Offset
+	target := s.tail.End.Offset
 	if s.Written() >= target {
 		return nil
 	}
 	ring(s.behind.hurry)
-	return s.await(ctx, func() bool { return s.Written() >= min(target, s.tail.end.Offset) })
+	return s.await(ctx, func() bool { return s.Written() >= min(target, s.tail.End.Offset) })
 }
 
 func (s *Store) appendBehind(p []byte, whole bool, db int) error {
 	s.mu.Lock()
-	if err := s.await(context.Background(), func() bool { return s.tail.hasRoom(len(p)) }); err != nil {
+	if err := s.await(context.Background(), func() bool { return s.tail.HasRoom(len(p)) }); err != nil {
 		s.mu.Unlock()
 		return err
 	}
@@ -152,23 +155,23 @@ func (s *Store) appendBehind(p []byte, whole bool, db int) error {
 	}
 	now := time.Now()
 	stamp := s.clock.stamp(now)
-	lagging := s.tail.age(stamp) > s.behind.gatherFor+writePatience || now.Before(s.behind.lagUntil)
-	if s.tail.size() == 0 && len(p) < s.tail.batchSize {
+	lagging := s.tail.Age(stamp) > s.behind.gatherFor+writePatience || now.Before(s.behind.lagUntil)
+	if s.tail.Size() == 0 && len(p) < s.tail.BatchSize {
 		s.behind.startGathering(now)
 	}
-	s.tail.add(p, whole, db, stamp)
-	size, from := s.tail.size(), s.tail.from()
-	unfinished := int(s.tail.head - max(from, s.tail.end.Offset))
+	s.tail.Add(p, whole, db, stamp)
+	size, from := s.tail.Size(), s.tail.From()
+	unfinished := int(s.tail.Head - max(from, s.tail.End.Offset))
 	s.mu.Unlock()
 	switch {
-	case unfinished >= s.tail.limit/8 && from+1 != s.behind.stalledAt:
+	case unfinished >= s.tail.Limit/8 && from+1 != s.behind.stalledAt:
 		if ring(s.behind.hurry); !s.awaitWrite(size-len(p), partPatience) {
 			s.mu.Lock()
-			s.behind.stalledAt = s.tail.from() + 1
+			s.behind.stalledAt = s.tail.From() + 1
 			s.mu.Unlock()
 		}
-	case size >= s.tail.batchSize:
-		if ring(s.behind.hurry); !lagging && (len(p) >= s.tail.batchSize/2 || size >= 8*s.tail.batchSize) {
+	case size >= s.tail.BatchSize:
+		if ring(s.behind.hurry); !lagging && (len(p) >= s.tail.BatchSize/2 || size >= 8*s.tail.BatchSize) {
 			if !s.awaitWrite(0, writePatience) {
 				s.behind.lagUntil = time.Now().Add(lagFor)
 			}
@@ -188,7 +191,7 @@ func (s *Store) awaitWrite(size int, patience time.Duration) bool {
 			return false
 		}
 		s.mu.Lock()
-		done = s.tail.size() <= size || s.failure != nil
+		done = s.tail.Size() <= size || s.failure != nil
 		s.mu.Unlock()
 	}
 	return true
@@ -206,7 +209,7 @@ func (s *Store) keepWriting(ctx context.Context) {
 		err := s.writeTail() // an error stays in s.failure, and Prepare tries again
 		s.tailMu.Unlock()
 		s.mu.Lock()
-		if err == nil && s.tail.size() > 0 {
+		if err == nil && s.tail.Size() > 0 {
 			s.behind.startGathering(time.Now())
 		}
 		s.mu.Unlock()
@@ -217,37 +220,37 @@ func (s *Store) keepWriting(ctx context.Context) {
 func (s *Store) writeTail() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for target := s.tail.head; s.behind.on && s.failure == nil; {
+	for target := s.tail.Head; s.behind.on && s.failure == nil; {
 		var err error
 		switch {
-		case s.tail.cutFiles:
+		case s.tail.CutFiles:
 			s.mu.Unlock()
 			err = s.cutUnfinished()
-		case s.ledger.idUnsaved():
+		case s.ledger.IDUnsaved():
 			// Recovery would take the new id's bytes for the old one's.
 			s.mu.Unlock()
 			err = s.commit()
-		case s.tail.from() < min(target, s.tail.head):
-			b := s.tail.take()
+		case s.tail.From() < min(target, s.tail.Head):
+			b := s.tail.Take()
 			s.mu.Unlock()
 			err = s.writeBatch(b)
 		default:
 			return nil
 		}
 		if s.mu.Lock(); err != nil {
-			s.tail.writing = false
+			s.tail.Writing = false
 			return s.failLocked(err)
 		}
 	}
 	return s.failure
 }
 
-func (s *Store) writeBatch(b batch) error {
-	if _, err := s.store(b.data, b.whole, b.db, b.last); err != nil {
+func (s *Store) writeBatch(b tail.Batch) error {
+	if _, err := s.store(b.Data, b.Whole, b.DB, b.Last); err != nil {
 		return err
 	}
 	s.mu.Lock()
-	s.tail.written()
+	s.tail.Written()
 	s.mu.Unlock()
 	return s.flush()
 }

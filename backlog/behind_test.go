@@ -14,6 +14,8 @@ import (
 	"github.com/rs/zerolog"
 	"pgregory.net/rapid"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/tail"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -43,7 +45,7 @@ func TestWriteBehindAgainstModel(t *testing.T) {
 			appendOne := func(t *rapid.T) {
 				size := draw(t, "size", 0, 6000)
 				m.advance(1, size)
-				if !m.s.tail.hasRoom(20000) {
+				if !m.s.tail.HasRoom(20000) {
 					m.run(doWriteTail)
 				}
 				m.run(push(1, size))
@@ -60,18 +62,18 @@ func TestWriteBehindAgainstModel(t *testing.T) {
 					if finish {
 						m.advance(1, size)
 					}
-					if !m.s.tail.hasRoom(20000) {
+					if !m.s.tail.HasRoom(20000) {
 						m.run(doWriteTail)
 					}
 					m.run(feedParts(3, size, finish, rapid.SampledFrom([]step{nextBlock, doWriteTail}).Draw(t, "between")), doPrepare)
 				},
 				"fail": func(t *rapid.T) {
 					// Only a unit that lies partly in the files is given up.
-					kept := m.s.tail.from() == m.s.Current.End.Offset
+					kept := m.s.tail.From() == m.s.Current.End.Offset
 					fault{err: syscall.EIO, ops: []faultfs.Op{faultfs.Write, faultfs.Create}}.strike(m.disk, draw(t, "call", 0, 1))
 					_ = doWriteTail(m.trial)
 					m.disk.SetHook(nil)
-					kept = kept && m.s.tail.from() == m.s.Current.End.Offset
+					kept = kept && m.s.tail.From() == m.s.Current.End.Offset
 					m.must(m.m.served(m.s))
 					if m.run(doPrepare); !kept {
 						m.closeReaders()
@@ -172,7 +174,7 @@ func TestHungDiskStaysOffTheLivePath(t *testing.T) {
 		tr.must(push(1, 1000)(tr))
 	}
 	held := int(tr.s.State().End - stored.Offset)
-	tr.expect(held <= tr.s.tail.limit && held > tr.s.tail.limit/2, "the tail holds %d bytes", held)
+	tr.expect(held <= tr.s.tail.Limit && held > tr.s.tail.Limit/2, "the tail holds %d bytes", held)
 	for _, err := range []error{tr.s.Drain(over), tr.s.SyncContext(over)} {
 		tr.expect(errors.Is(err, context.Canceled), "a wait gave %v", err)
 	}
@@ -203,7 +205,7 @@ func TestCloseGivesUpOnAHungDisk(t *testing.T) {
 func TestFailedWriteBehindKeepsTheReplicas(t *testing.T) {
 	t.Parallel()
 	tr, _ := liveTrial(t, Options{WriteBehind: true})
-	tr.failOn(faultfs.Write, segmentSuffix, syscall.EIO)
+	tr.failOn(faultfs.Write, files.SegmentSuffix, syscall.EIO)
 	tr.must(push(3, 100)(tr))
 	end := tr.s.position()
 	ahead, err := tr.s.Resume(end)
@@ -288,7 +290,7 @@ func TestQuietTailTakesLittleMemory(t *testing.T) {
 		time.Sleep(50 * time.Millisecond)
 		tr.s.mu.Lock()
 		defer tr.s.mu.Unlock()
-		return tr.s.tail.filling != nil && cap(*tr.s.tail.filling) == firstChunkSize
+		return tr.s.tail.Filling != nil && cap(*tr.s.tail.Filling) == tail.FirstChunkSize
 	})
 	tr.must(tr.m.served(tr.s), tr.s.Close())
 }

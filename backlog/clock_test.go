@@ -72,3 +72,7 @@ func TestTimesOutOfOrderNeverLeadPastThePoint(t *testing.T) {
 		}
 	})
 }
+
+var noon = time.Date(2026, 1, 1, 12, 0, 0, 0, time.UTC)
+
+func minute(n Offset) time.Time { return noon.Add(time.Duration(n) * time.Minute) }

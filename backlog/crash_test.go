@@ -8,6 +8,8 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -90,7 +92,7 @@ func (c *crasher) isNew(image *faultfs.FS, loss faultfs.Loss) bool {
 		sum += maphash.Comparable(c.seed, [...]any{id, p.Start, p.Synced, c.settled.ID})
 	}
 	for name, data := range image.Files() {
-		if name != tempName {
+		if name != manifest.TempName {
 			sum += maphash.Comparable(c.seed, [...]any{name, maphash.Bytes(c.seed, data)})
 		}
 	}
@@ -114,7 +116,7 @@ func (c *crasher) crash(when string) {
 		}
 		after := c.survives(image, loss, when)
 		image.SetHook(nil)
-		after.expect(c.abandons == "" || after.settled.ID == c.abandons || len(after.files(abandonSuffix)) == 1,
+		after.expect(c.abandons == "" || after.settled.ID == c.abandons || len(after.files(files.AbandonSuffix)) == 1,
 			"%s, %s: the abandoned writes are lost", loss, when)
 		if after.settled.ID != "" && (loss == faultfs.Kill || loss == faultfs.Tear) {
 			// What recovery has taken over is durable, and the stream goes on from it.
@@ -186,12 +188,12 @@ func TestCrashWhileMakingTheStore(t *testing.T) {
 func TestCrashAfterDeletingForAnUnsavedSnapshot(t *testing.T) {
 	tr := newTrial(t, smallStore).run(nearlyFull...)
 	tr.disk.SetHook(func(call faultfs.Call) error {
-		if call.Name == tempName {
+		if call.Name == manifest.TempName {
 			return syscall.EMFILE
 		}
 		return nil
 	})
 	tr.expect(refresh(0, 2000)(tr) != nil, "the manifest was written")
 	newCrasher(tr).run(func(tr *trial) error { tr.s.trim(tr.opts.MaxDisk); return nil })
-	tr.expect(tr.settled.Start > 1000 && len(tr.files(snapshotSuffix)) == 1, "nothing was deleted")
+	tr.expect(tr.settled.Start > 1000 && len(tr.files(files.SnapshotSuffix)) == 1, "nothing was deleted")
 }

@@ -11,6 +11,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -78,7 +80,7 @@ func TestDamage(t *testing.T) {
 
 func testDamage(tr *trial, file string, h harm, stopped, scrubFirst bool) {
 	tr.run(doCheckpoint)
-	before, blobs := tr.settled, tr.s.Current.blobs()
+	before, blobs := tr.settled, tr.s.Current.Blobs()
 	if stopped {
 		tr.close()
 	}
@@ -100,17 +102,17 @@ func testDamage(tr *trial, file string, h harm, stopped, scrubFirst bool) {
 
 	// Only a segment costs stream, and none that follows it.
 	start, hasSnapshot := before.Start, true
-	if i := slices.IndexFunc(blobs, func(b *blob) bool { return strings.HasPrefix(file, b.base()+".") }); i >= 0 {
+	if i := slices.IndexFunc(blobs, func(b *files.Blob) bool { return strings.HasPrefix(file, b.Base()+".") }); i >= 0 {
 		b := blobs[i]
 		if b.Snapshot == nil {
 			start, hasSnapshot = b.To, b.To <= before.Snapshot.Offset
 			tr.expect(b.From == before.Start || st.Previous == 1, "the stream before the damage was not kept")
 		}
-		files := tr.disk.Files()
-		tr.expect(bytes.Equal(files[file+damagedSuffix], harmed) || (!b.gone && bytes.Equal(files[file], harmed)), "the file was not kept")
+		found := tr.disk.Files()
+		tr.expect(bytes.Equal(found[file+files.DamagedSuffix], harmed) || (!b.Gone && bytes.Equal(found[file], harmed)), "the file was not kept")
 	} else {
-		files := tr.disk.Files()
-		tr.expect(bytes.Equal(files[manifestNames[0]], files[manifestNames[1]]), "the manifest was not rewritten")
+		found := tr.disk.Files()
+		tr.expect(bytes.Equal(found[manifest.Names[0]], found[manifest.Names[1]]), "the manifest was not rewritten")
 	}
 	tr.expect(st.Start <= start && (st.Snapshot != nil || !hasSnapshot), "good data is gone: %+v", st)
 	tr.heals()
@@ -121,15 +123,15 @@ func TestDamagedTailIsCutOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		tr := aged(t)
 		committed, tail := tr.settled.Snapshot.Offset, tr.s.Current.Segments[3]
-		for _, file := range []string{tail.dataName(), tail.indexName()} {
+		for _, file := range []string{tail.DataName(), tail.IndexName()} {
 			for _, h := range harms {
 				after := tr.on(tr.disk.Crash(faultfs.Kill, 0))
 				after.must(h.do(after.disk, file), after.open())
 				st := after.settled
 				after.expect(committed < tail.From && st.End >= tail.From && st.End < tail.To && st.Start == 1000 && st.Snapshot != nil,
 					"%s %s: %+v", file, h.name, st)
-				named := strings.Contains(after.log.String(), tail.base())
-				after.expect(named || (file == tail.dataName() && h.name == "deleted"), "%s %s was not named", file, h.name)
+				named := strings.Contains(after.log.String(), tail.Base())
+				after.expect(named || (file == tail.DataName() && h.name == "deleted"), "%s %s was not named", file, h.name)
 				after.heals()
 			}
 		}
@@ -142,7 +144,7 @@ func TestDamageBehindAReaderSparesIt(t *testing.T) {
 		behind, err := tr.s.Resume(replstream.Position{ID: tr.settled.ID, Offset: 1000})
 		tr.must(err)
 		ahead, err := tr.s.Full(true)
-		tr.must(err, harms[1].do(tr.disk, tr.files(segmentSuffix)[1]))
+		tr.must(err, harms[1].do(tr.disk, tr.files(files.SegmentSuffix)[1]))
 		tr.run(doScrub)
 		tr.expect(errors.As(behind.Err(), new(*Damage)), "the Reader before the hole has %v", behind.Err())
 		tr.must(tr.m.follow(ahead).drain())
@@ -155,8 +157,8 @@ func TestAnOpenReaderChecksAgainAfterAWhile(t *testing.T) {
 		r, err := tr.s.Resume(replstream.Position{ID: tr.settled.ID, Offset: 1000})
 		tr.must(err)
 		f := tr.m.follow(r)
-		tr.must(f.read(make([]byte, 10)), harms[1].do(tr.disk, tr.files(segmentSuffix)[0]))
-		time.Sleep(trustFor + time.Millisecond)
+		tr.must(f.read(make([]byte, 10)), harms[1].do(tr.disk, tr.files(files.SegmentSuffix)[0]))
+		time.Sleep(files.TrustFor + time.Millisecond)
 		err = f.drain()
 		tr.expect(errors.As(err, new(*Damage)), "the Reader got %v", err)
 	})
@@ -165,8 +167,8 @@ func TestAnOpenReaderChecksAgainAfterAWhile(t *testing.T) {
 func TestSwappedFilesAreDamage(t *testing.T) {
 	tr := newTrial(t, smallStore).run(fullSync(0, 300), refresh(0, 300))
 	snapshots, files := tr.s.Current.Snapshots, tr.disk.Files()
-	tr.disk.Put(snapshots[1].dataName(), files[snapshots[0].dataName()])
-	tr.disk.Put(snapshots[1].indexName(), files[snapshots[0].indexName()])
+	tr.disk.Put(snapshots[1].DataName(), files[snapshots[0].DataName()])
+	tr.disk.Put(snapshots[1].IndexName(), files[snapshots[0].IndexName()])
 	err := tr.m.served(tr.s)
 	tr.expect(errors.As(err, new(*Damage)), "a Reader got %v", err)
 }
@@ -175,7 +177,7 @@ func TestScrubRunsByItself(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		tr := aged(t)
 		tr.close()
-		tr.must(harms[1].do(tr.disk, tr.files(snapshotSuffix)[0]))
+		tr.must(harms[1].do(tr.disk, tr.files(files.SnapshotSuffix)[0]))
 		s, err := Open("store", Options{fs: tr.disk})
 		tr.must(err)
 		time.Sleep(minScrubRest)
@@ -189,8 +191,8 @@ func TestBothManifestsLost(t *testing.T) {
 	for _, h := range harms {
 		t.Run(h.name, func(t *testing.T) {
 			tr := newTrial(t, smallStore).run(threeSegments...)
-			tr.must(h.do(tr.disk, manifestNames[0]), h.do(tr.disk, manifestNames[1]))
-			tr.on(tr.disk.Crash(faultfs.Kill, 0)).refused(manifestNames[1])
+			tr.must(h.do(tr.disk, manifest.Names[0]), h.do(tr.disk, manifest.Names[1]))
+			tr.on(tr.disk.Crash(faultfs.Kill, 0)).refused(manifest.Names[1])
 
 			// A running store knows what they said.
 			tr.run(doScrub).expect(tr.settled.DamagedFiles == 2, "%+v", tr.settled.Counters)

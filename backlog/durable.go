@@ -8,6 +8,8 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 	"github.com/psyncd/psyncd/internal/vfs"
 )
 
@@ -50,9 +52,9 @@ func (s *Store) syncStream() error {
 	if s.syncFailed {
 		err = s.failure
 	}
-	var views []view
+	var views []files.View
 	for _, b := range s.unsynced {
-		views = append(views, b.view())
+		views = append(views, b.View())
 	}
 	idle := target == s.synced && len(views) <= 1
 	s.mu.Unlock()
@@ -84,29 +86,29 @@ func (s *Store) syncStream() error {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
 	for _, v := range views {
-		if active == nil || v.blob != active.blob {
-			s.unsynced = slices.DeleteFunc(s.unsynced, func(b *blob) bool { return b == v.blob })
-			v.blob.release()
+		if active == nil || v.Blob != active.Blob {
+			s.unsynced = slices.DeleteFunc(s.unsynced, func(b *files.Blob) bool { return b == v.Blob })
+			v.Blob.Release()
 		}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, v := range views {
-		v.blob.syncedRecords = v.records
+		v.Blob.SyncedRecords = v.Records
 	}
 	s.synced = target
 	return nil
 }
 
 // inDoubt needs mu. It reports whether a failed fsync may have cost a part of b.
-func (s *Store) inDoubt(b *blob) bool {
+func (s *Store) inDoubt(b *files.Blob) bool {
 	return s.syncFailed && b.Snapshot == nil && b.To > s.synced.Offset
 }
 
-func (s *Store) fsync(views []view, newFiles bool) error {
+func (s *Store) fsync(views []files.View, newFiles bool) error {
 	for _, v := range views {
 		s.watch.begin(syncingStream)
-		err := v.blob.syncFiles()
+		err := v.Blob.SyncFiles()
 		if s.watch.end(syncingStream); err != nil {
 			return err
 		}
@@ -116,13 +118,6 @@ func (s *Store) fsync(views []view, newFiles bool) error {
 		return s.fs.SyncDir()
 	}
 	return nil
-}
-
-func (b *blob) syncFiles() error {
-	if err := b.files.data.Sync(); err != nil {
-		return err
-	}
-	return b.files.index.Sync()
 }
 
 // commit writes the manifest for what is durable now. The store changes in
@@ -138,29 +133,29 @@ func (s *Store) commit() error {
 		return ErrClosed // the folder may be another process's by now
 	}
 	s.Revision++
-	s.Trimming = s.ledger.begin(s.space.used > s.budget(0)/2)
-	draft, doomed := s.draft(s.synced), s.doomed
+	s.Trimming = s.ledger.Begin(s.space.used > s.budget(0)/2)
+	draft, doomed := manifest.NewDraft(&s.contents, s.synced), s.doomed
 	s.doomed = nil
 	s.mu.Unlock()
 
-	m := draft.finish()
-	text, err := m.encode()
+	m := draft.Finish()
+	text, err := manifest.Encode(m)
 	if err == nil {
 		s.watch.begin(writingManifest)
-		err = writeManifest(s.fs, text)
+		err = manifest.Write(s.fs, text)
 		s.watch.end(writingManifest)
 	}
 	s.mu.Lock()
 	s.space.overhead = manifestOverhead(len(text))
 	if err != nil {
 		defer s.mu.Unlock()
-		s.doomed, s.ledger.stale = append(s.doomed, doomed...), true
+		s.doomed, s.ledger.Stale = append(s.doomed, doomed...), true
 		if err = fmt.Errorf("writing the manifest: %w", err); vfs.Exhausted(err) {
 			return err // the caller knows whether appends can go on without it
 		}
 		return s.failLocked(err)
 	}
-	s.ledger.saved(m)
+	s.ledger.Saved(m)
 	s.mu.Unlock()
 	for _, b := range doomed {
 		s.unlink(b)
@@ -189,7 +184,7 @@ func (s *Store) keepDurable(ctx context.Context) {
 		s.writeMu.Lock()
 		s.mu.Lock()
 		// A manifest that came without an fsync has cleared stale, but left full segments open.
-		changed, failed := s.ledger.stale || len(s.unsynced) > 1, s.failure != nil
+		changed, failed := s.ledger.Stale || len(s.unsynced) > 1, s.failure != nil
 		s.mu.Unlock()
 		s.writeMu.Unlock()
 		// Errors stay in s.failure, where the writer finds them.

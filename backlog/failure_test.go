@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
@@ -170,7 +171,7 @@ func TestFailEveryRead(t *testing.T) {
 }
 
 func TestFailedFsyncIsNeverRetried(t *testing.T) {
-	for _, suffix := range []string{segmentSuffix, indexSuffix} {
+	for _, suffix := range []string{files.SegmentSuffix, files.IndexSuffix} {
 		t.Run(suffix, func(t *testing.T) {
 			tr := newTrial(t, smallStore).run(begun...).run(doSync)
 			safe := tr.s.position()
@@ -235,11 +236,11 @@ func TestVolumeFillsUp(t *testing.T) {
 
 func TestAppendsGoOnWithoutDescriptors(t *testing.T) {
 	tr := newTrial(t, smallStore).run(begun...).run(doCheckpoint)
-	tr.failOn(faultfs.Create, indexSuffix, syscall.EMFILE)
+	tr.failOn(faultfs.Create, files.IndexSuffix, syscall.EMFILE)
 	tr.run(times(2, feed(1, 2100))...)
 	// Nor can the half-made segment be deleted. It must not hide those after it.
 	tr.disk.SetHook(func(call faultfs.Call) error {
-		if call.Op == faultfs.Remove || (call.Op == faultfs.Create && strings.HasSuffix(call.Name, indexSuffix)) {
+		if call.Op == faultfs.Remove || (call.Op == faultfs.Create && strings.HasSuffix(call.Name, files.IndexSuffix)) {
 			return syscall.ENOMEM
 		}
 		return nil

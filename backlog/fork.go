@@ -7,6 +7,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -31,12 +32,12 @@ func (s *Store) Fork(at replstream.Position) error {
 // switchID needs mu. A replica must learn the new id before it gets a byte
 // written under it, so Readers end where the stream ends now.
 func (s *Store) switchID(at replstream.Position) {
-	end, before := s.end().Offset, s.Current.restorable()
-	dropped := s.Current.fork(at.ID, at.Offset, s.end())
-	if lost := before.without(s.Current.restorable()); lost.exists() {
+	end, before := s.end().Offset, restorableOf(s.Current)
+	dropped := s.Current.Fork(at.ID, at.Offset, s.end())
+	if lost := before.without(restorableOf(s.Current)); lost.exists() {
 		lost.describe(s.logLater(zerolog.WarnLevel, "deleted a snapshot that names the wrong database for the new master's stream"))
 	}
-	s.ledger.renamed(s.Revision)
+	s.ledger.Renamed(s.Revision)
 	s.doom(dropped)
 	for r := range s.readers {
 		r.limit.Store(min(r.limit.Load(), int64(end)))
@@ -49,31 +50,31 @@ func (s *Store) switchID(at replstream.Position) {
 var errNoBoundary = errors.New("it lies inside a command or a transaction")
 
 // boundaryAt proves that offset is a unit boundary, by scanning up to it.
-func (s *Store) boundaryAt(offset Offset) (mark, error) {
+func (s *Store) boundaryAt(offset Offset) (files.Mark, error) {
 	known, err := s.boundaryBefore(offset)
 	if err != nil || known.Offset == offset {
 		return known, err
 	}
 	r, err := s.Resume(replstream.Position{ID: s.position().ID, Offset: known.Offset})
 	if err != nil {
-		return mark{}, err
+		return files.Mark{}, err
 	}
 	defer r.Close()
-	scanner, buf := replstream.NewScanner(known.DB), make([]byte, blockSize)
+	scanner, buf := replstream.NewScanner(known.DB), make([]byte, files.BlockSize)
 	for {
 		n, err := r.Read(buf[:min(Offset(len(buf)), offset-r.Offset())])
 		if err != nil {
-			return mark{}, err
+			return files.Mark{}, err
 		}
 		whole, err := scanner.Scan(buf[:n])
 		switch {
 		case err != nil:
-			return mark{}, fmt.Errorf("%w: %w", errNoBoundary, err)
+			return files.Mark{}, fmt.Errorf("%w: %w", errNoBoundary, err)
 		case r.Offset() < offset:
 		case whole < n:
-			return mark{}, errNoBoundary
+			return files.Mark{}, errNoBoundary
 		default:
-			return mark{offset, scanner.DB()}, nil
+			return files.Mark{Offset: offset, DB: scanner.DB()}, nil
 		}
 	}
 }
@@ -86,15 +87,15 @@ func (s *Store) UnitStart(offset Offset) (Offset, error) {
 }
 
 // boundaryBefore returns the last boundary at or before offset that the index knows.
-func (s *Store) boundaryBefore(offset Offset) (mark, error) {
+func (s *Store) boundaryBefore(offset Offset) (files.Mark, error) {
 	for at := offset; ; {
 		s.mu.Lock()
-		b := s.Current.segmentAfter(at)
+		b := s.Current.SegmentAfter(at)
 		if b == nil || at < s.Current.Start {
 			s.mu.Unlock()
-			return mark{}, ErrNotHeld
+			return files.Mark{}, ErrNotHeld
 		}
-		v := b.view()
+		v := b.View()
 		s.mu.Unlock()
 		if found, ok, err := s.boundaryIn(v, at); ok || err != nil {
 			if err != nil {
@@ -106,20 +107,20 @@ func (s *Store) boundaryBefore(offset Offset) (mark, error) {
 	}
 }
 
-func (s *Store) boundaryIn(v view, offset Offset) (found mark, ok bool, err error) {
-	if err := v.blob.acquire(s.fs.Open); err != nil {
-		return mark{}, false, err
+func (s *Store) boundaryIn(v files.View, offset Offset) (found files.Mark, ok bool, err error) {
+	if err := v.Blob.Acquire(s.fs.Open); err != nil {
+		return files.Mark{}, false, err
 	}
-	defer v.blob.release()
-	n, err := v.find(offset)
+	defer v.Blob.Release()
+	n, err := v.Find(offset)
 	for ; err == nil && n > 0; n-- {
-		var b block
-		if b, err = v.block(n - 1); err == nil && b.whole {
-			return mark{b.to, b.db}, true, nil
+		var b files.Block
+		if b, err = v.Block(n - 1); err == nil && b.Whole {
+			return files.Mark{Offset: b.To, DB: b.DB}, true, nil
 		}
 	}
-	if err != nil || v.blob.Boundary == nil {
-		return mark{}, false, err
+	if err != nil || v.Blob.Boundary == nil {
+		return files.Mark{}, false, err
 	}
-	return *v.blob.Boundary, true, nil
+	return *v.Blob.Boundary, true, nil
 }

@@ -8,13 +8,15 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 
 // fuzzBase is a store with all that a manifest can hold. Its first segment is
 // in the manifest, its second partly, and its third not at all.
-func fuzzBase(f *testing.F) (tr *trial, segments []*blob) {
+func fuzzBase(f *testing.F) (tr *trial, segments []*files.Blob) {
 	tr = newTrial(f, Options{MaxDisk: 32 << 10, shrink: 5}).run(fullSync(7, 20), feed(1, 10), fullSync(1000, 50))
 	tr.run(feed(1, 10), doSync, feed(1, 10), failover(0), feedParts(2, 1900, true), feed(1, 10), refresh(1, 50))
 	tr.must(tr.s.SetNote("key", "value"))
@@ -67,46 +69,46 @@ func (tr *trial) staysUp() {
 func FuzzSegment(f *testing.F) {
 	tr, segments := fuzzBase(f)
 	for i, b := range segments {
-		f.Add(uint8(i), tr.disk.Files()[b.dataName()])
+		f.Add(uint8(i), tr.disk.Files()[b.DataName()])
 	}
 	f.Fuzz(func(t *testing.T, which uint8, data []byte) {
-		tr.with(t, data, segments[int(which)%len(segments)].dataName()).staysTrue()
+		tr.with(t, data, segments[int(which)%len(segments)].DataName()).staysTrue()
 	})
 }
 
 func FuzzIndex(f *testing.F) {
 	tr, _ := fuzzBase(f)
-	blobs := tr.s.Current.blobs()
+	blobs := tr.s.Current.Blobs()
 	for i, b := range blobs {
-		f.Add(uint8(i), false, tr.disk.Files()[b.indexName()])
-		f.Add(uint8(i), true, tr.disk.Files()[b.indexName()])
+		f.Add(uint8(i), false, tr.disk.Files()[b.IndexName()])
+		f.Add(uint8(i), true, tr.disk.Files()[b.IndexName()])
 	}
 	f.Fuzz(func(t *testing.T, which uint8, forge bool, data []byte) {
 		b := blobs[int(which)%len(blobs)]
 		if !forge {
-			tr.with(t, data, b.indexName()).staysTrue()
+			tr.with(t, data, b.IndexName()).staysTrue()
 			return
 		}
 		data = slices.Clone(data)
-		for rest := data; len(rest) >= recordSize; rest = rest[recordSize:] {
-			binary.LittleEndian.PutUint32(rest[recordSize-4:], recordCRC((*[recordSize]byte)(rest), b.Serial))
+		for rest := data; len(rest) >= files.RecordSize; rest = rest[files.RecordSize:] {
+			binary.LittleEndian.PutUint32(rest[files.RecordSize-4:], files.RecordCRC((*[files.RecordSize]byte)(rest), b.Serial))
 		}
-		tr.with(t, data, b.indexName()).staysUp()
+		tr.with(t, data, b.IndexName()).staysUp()
 	})
 }
 
 func FuzzManifest(f *testing.F) {
 	tr, _ := fuzzBase(f)
-	text := tr.disk.Files()[manifestName]
-	var e envelope
+	text := tr.disk.Files()[manifest.Name]
+	var e manifest.Envelope
 	tr.must(json.Unmarshal(text, &e))
 	f.Add(false, text)
 	f.Add(true, []byte(e.Store))
 	f.Fuzz(func(t *testing.T, forge bool, data []byte) {
 		if forge {
-			tr.with(t, sealed(Format, data), manifestNames[:]...).staysUp()
-		} else if _, _, err := decodeManifest(manifestName, data); errors.As(err, new(*Damage)) {
-			tr.with(t, data, manifestName).staysTrue()
+			tr.with(t, sealed(Format, data), manifest.Names[:]...).staysUp()
+		} else if _, _, err := manifest.Decode(manifest.Name, data); errors.As(err, new(*Damage)) {
+			tr.with(t, data, manifest.Name).staysTrue()
 		}
 	})
 }

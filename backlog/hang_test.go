@@ -5,6 +5,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 )
 
@@ -19,7 +20,7 @@ func TestSetNoteDoesNotWaitForAHungDisk(t *testing.T) {
 	}
 	thaw()
 	tr.await("the note is written", func() bool {
-		m, _, err := readManifest(tr.disk)
+		m, _, err := manifest.Read(tr.disk)
 		return err == nil && m.Notes["key"] == "second"
 	})
 	tr.must(tr.s.Close())

@@ -108,10 +108,10 @@ func (s *Store) keepWatching(ctx context.Context) {
 	var head Offset
 	for sleep(ctx, s.opts.wait(watchEvery)) == nil {
 		s.mu.Lock()
-		if s.now(); s.tail.head == head {
-			s.tail.rest()
+		if s.now(); s.tail.Head == head {
+			s.tail.Rest()
 		}
-		head = s.tail.head
+		head = s.tail.Head
 		trouble, lead := s.trouble(), s.clock.lead
 		s.mu.Unlock()
 		switch {

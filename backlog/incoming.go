@@ -10,6 +10,9 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
+	"github.com/psyncd/psyncd/backlog/internal/retention"
 	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -27,7 +30,7 @@ const (
 type Incoming struct {
 	s     *Store
 	at    replstream.Position
-	claim claim
+	claim retention.Claim
 	kept  bool
 
 	// Store.mu guards these. Size includes a write that is under way.
@@ -36,7 +39,7 @@ type Incoming struct {
 
 	// filesMu lets the janitor delete the files while the source is silent.
 	filesMu     sync.Mutex
-	appender    *appender
+	appender    *files.Appender
 	writtenBack int64
 	discarded   bool
 }
@@ -48,7 +51,7 @@ func (s *Store) Receive(at replstream.Position, size int64) (*Incoming, error) {
 	if err := s.Fits(size); err != nil {
 		return nil, err
 	}
-	return s.receive(at, mayTakeAll)
+	return s.receive(at, retention.MayTakeAll)
 }
 
 // ReceiveBeside is Receive for a snapshot that is only preferable. If it or the
@@ -61,7 +64,7 @@ func (s *Store) ReceiveBeside(at replstream.Position, size int64) (*Incoming, er
 	return s.receive(at, c)
 }
 
-func (s *Store) receive(at replstream.Position, c claim) (*Incoming, error) {
+func (s *Store) receive(at replstream.Position, c retention.Claim) (*Incoming, error) {
 	s.mu.Lock()
 	b, closed := s.newBlob(), s.closed
 	if s.mu.Unlock(); closed {
@@ -73,7 +76,7 @@ func (s *Store) receive(at replstream.Position, c claim) (*Incoming, error) {
 	if s.watch.end(writingSnapshot); err != nil {
 		return nil, fmt.Errorf("creating a snapshot file: %w", err)
 	}
-	in := &Incoming{s: s, at: at, claim: c, appender: newAppender(b)}
+	in := &Incoming{s: s, at: at, claim: c, appender: files.NewAppender(b)}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.incoming = append(s.incoming, in)
@@ -83,7 +86,7 @@ func (s *Store) receive(at replstream.Position, c claim) (*Incoming, error) {
 // optionalIncoming needs mu. It returns a snapshot that the janitor may drop, or nil.
 func (s *Store) optionalIncoming() *Incoming {
 	for _, in := range s.incoming {
-		if in.claim != mayTakeAll && !in.dropped {
+		if in.claim != retention.MayTakeAll && !in.dropped {
 			return in
 		}
 	}
@@ -93,8 +96,8 @@ func (s *Store) optionalIncoming() *Incoming {
 // Write appends to the snapshot. It returns a *BudgetError once the snapshot has
 // outgrown the budget.
 func (in *Incoming) Write(p []byte) (int, error) {
-	for chunk := range slices.Chunk(p, 4*blockSize) {
-		need := int64(len(chunk)) + 2*recordSize
+	for chunk := range slices.Chunk(p, 4*files.BlockSize) {
+		need := int64(len(chunk)) + 2*files.RecordSize
 		if err := in.reserve(int64(len(chunk)), need); err != nil {
 			return 0, err
 		}
@@ -115,7 +118,7 @@ func (in *Incoming) reserve(grow, need int64) error {
 	if err == nil && !dropped {
 		err = s.reserveAs(in.claim, need)
 	}
-	if tooLarge := errors.Is(err, ErrUnitTooLarge) || errors.As(err, new(*BudgetError)); in.claim != mayTakeAll && (dropped || tooLarge) {
+	if tooLarge := errors.Is(err, ErrUnitTooLarge) || errors.As(err, new(*BudgetError)); in.claim != retention.MayTakeAll && (dropped || tooLarge) {
 		return errDropped
 	}
 	return err
@@ -132,14 +135,14 @@ func (in *Incoming) write(chunk []byte, reserved int64) error {
 		return errDropped
 	}
 	s.watch.begin(writingSnapshot)
-	err := in.appender.write(chunk, false, 0, time.Time{})
-	if size := int64(in.appender.to); err == nil && size-in.writtenBack >= writeBackStep>>s.opts.shrink {
-		err = vfs.WriteBack(in.appender.blob.files.data, in.writtenBack, size)
+	err := in.appender.Write(chunk, false, 0, time.Time{})
+	if size := int64(in.appender.To); err == nil && size-in.writtenBack >= writeBackStep>>s.opts.shrink {
+		err = vfs.WriteBack(in.appender.Blob.Files.Data, in.writtenBack, size)
 		in.writtenBack = size
 	}
 	s.watch.end(writingSnapshot)
 	s.mu.Lock()
-	s.space.used += in.appender.show() - reserved
+	s.space.used += in.appender.Show() - reserved
 	s.mu.Unlock()
 	if err != nil {
 		return s.fail(fmt.Errorf("writing a snapshot: %w", err))
@@ -148,18 +151,18 @@ func (in *Incoming) write(chunk []byte, reserved int64) error {
 }
 
 // finish makes the files durable. From then on the janitor leaves them alone.
-func (in *Incoming) finish(info Snapshot) (*blob, error) {
-	s, b := in.s, in.appender.blob
+func (in *Incoming) finish(info Snapshot) (*files.Blob, error) {
+	s, b := in.s, in.appender.Blob
 	s.mu.Lock()
 	dropped := in.dropped
-	in.claim = mayTakeAll
+	in.claim = retention.MayTakeAll
 	if s.mu.Unlock(); dropped {
 		return nil, errDropped
 	}
 	s.watch.begin(writingSnapshot)
-	err := in.appender.seal()
+	err := in.appender.Seal()
 	if err == nil {
-		err = b.syncFiles()
+		err = b.SyncFiles()
 	}
 	if err == nil {
 		err = s.fs.SyncDir()
@@ -169,7 +172,7 @@ func (in *Incoming) finish(info Snapshot) (*blob, error) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.space.used += in.appender.show()
+	s.space.used += in.appender.Show()
 	info.Offset, info.Size = in.at.Offset, int64(b.To)
 	*b.Snapshot = info
 	return b, nil
@@ -177,7 +180,7 @@ func (in *Incoming) finish(info Snapshot) (*blob, error) {
 
 // keep needs Store.mu. It dates the snapshot by the store's clock.
 func (in *Incoming) keep() {
-	s, info := in.s, in.appender.blob.Snapshot
+	s, info := in.s, in.appender.Blob.Snapshot
 	if now := s.now(); !info.Taken.IsZero() {
 		// The age is right even if the wall clock has stepped since.
 		if taken := now.Add(-time.Since(info.Taken)); taken.Sub(info.Taken).Abs() > clockJitter {
@@ -201,17 +204,17 @@ func (in *Incoming) Replace(info Snapshot) error {
 	if err != nil {
 		return err
 	}
-	return s.beginHistory(func(*history) *history {
-		return &history{
-			ID: in.at.ID, Start: in.at.Offset, End: mark{in.at.Offset, info.DB},
-			Snapshots: []*blob{b}, SnapshotSize: b.Snapshot.Size,
+	return s.beginHistory(func(*manifest.History) *manifest.History {
+		return &manifest.History{
+			ID: in.at.ID, Start: in.at.Offset, End: files.Mark{Offset: in.at.Offset, DB: info.DB},
+			Snapshots: []*files.Blob{b}, SnapshotSize: b.Snapshot.Size,
 		}
 	}, in.keep)
 }
 
 // beginHistory retires the current history for the one that next makes. Next and
 // begun run with mu held, and begun on the new history's clock.
-func (s *Store) beginHistory(next func(old *history) *history, begun func()) error {
+func (s *Store) beginHistory(next func(old *manifest.History) *manifest.History, begun func()) error {
 	s.tailMu.Lock()
 	defer s.tailMu.Unlock()
 	if err := s.mendAll(); err != nil {
@@ -225,7 +228,7 @@ func (s *Store) beginHistory(next func(old *history) *history, begun func()) err
 		old := s.Current
 		s.retire(old)
 		s.Current = next(old)
-		s.tail.reset(s.Current.End)
+		s.tail.Reset(s.Current.End)
 		s.clock = clock{} // a new history has no earlier times to stay after
 		begun()
 	})
@@ -233,23 +236,20 @@ func (s *Store) beginHistory(next func(old *history) *history, begun func()) err
 }
 
 // retire needs mu.
-func (s *Store) retire(g *history) {
-	if g.empty() {
+func (s *Store) retire(g *manifest.History) {
+	if g.Empty() {
 		return
 	}
 	g.Retired = s.now()
 	if s.Previous = append(s.Previous, g); len(s.Previous) <= maxPrevious {
 		return
 	}
-	// The smallest goes, so that an origin that keeps restarting empty cannot
-	// push out the last history with data.
-	size := func(g *history) int64 { return g.SnapshotSize + int64(g.End.Offset-g.Start) }
-	smallest := slices.MinFunc(s.Previous, func(a, b *history) int { return int(size(a) - size(b)) })
-	if lost := smallest.restorable(); lost.exists() {
+	least := retention.Smallest(s.Previous)
+	if lost := restorableOf(least); lost.exists() {
 		lost.describe(s.logLater(zerolog.WarnLevel, "deleted the smallest replaced history, since there are too many")).Int("kept", maxPrevious)
 	}
-	s.doom(smallest.blobs())
-	s.Previous = slices.DeleteFunc(s.Previous, func(g *history) bool { return g == smallest })
+	s.doom(least.Blobs())
+	s.Previous = slices.DeleteFunc(s.Previous, func(g *manifest.History) bool { return g == least })
 }
 
 // Add makes it a snapshot of the current history. It returns ErrNotHeld unless
@@ -264,13 +264,13 @@ func (in *Incoming) Add(info Snapshot) error {
 		return err
 	}
 	s.mu.Lock()
-	if g := s.Current; g.span().Holds(in.at) {
+	if g := s.Current; span(g).Holds(in.at) {
 		i := len(g.Snapshots)
 		for i > 0 && g.Snapshots[i-1].Snapshot.Offset > in.at.Offset {
 			i--
 		}
 		g.Snapshots, g.SnapshotSize = slices.Insert(slices.Clone(g.Snapshots), i, b), b.Snapshot.Size
-		s.ledger.reshaped(s.Revision)
+		s.ledger.Reshaped(s.Revision)
 		in.keep()
 	}
 	s.mu.Unlock()
@@ -289,8 +289,8 @@ func (in *Incoming) Close() {
 		return
 	}
 	in.discarded = true
-	if in.appender.blob.release(); !in.kept {
-		in.s.unlink(in.appender.blob)
+	if in.appender.Blob.Release(); !in.kept {
+		in.s.unlink(in.appender.Blob)
 	}
 	in.s.mu.Lock()
 	defer in.s.mu.Unlock()

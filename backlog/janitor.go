@@ -9,44 +9,35 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
+	"github.com/psyncd/psyncd/backlog/internal/retention"
 	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
 )
 
 // This file is the janitor. Every deletion of a store's file ends in removeFiles.
 //
-// To make room, retention.go chooses and evict deletes, under janitorMu, for
+// To make room, package retention chooses and evict deletes, under janitorMu, for
 // keepRoom or for a write that cannot wait for it. Other code calls unlink or
 // removeFiles without that lock, for files that are not part of the store: those
 // never finished, those set aside as damaged, and those that a durable manifest
 // has left out.
 
-// claim says how much a write may cost.
-type claim int
-
-const (
-	// mayTakeAll is for the stream, and for a snapshot that somebody cannot do without.
-	mayTakeAll claim = iota
-	// mayTakeExpendable spares the replicas, the snapshot in service and new abandoned writes.
-	mayTakeExpendable
-	// mayTakeHarmless also spares the replaced histories and the restore window.
-	mayTakeHarmless
-)
-
 // ErrUnitTooLarge marks a write that the budget has no room for, whatever is deleted.
 var ErrUnitTooLarge = errors.New("nothing is left to delete: a command, a transaction or a snapshot is too large for --max-disk")
 
 // reserve adds n bytes to the account, deleting what it must.
-func (s *Store) reserve(n int64) error { return s.reserveAs(mayTakeAll, n) }
+func (s *Store) reserve(n int64) error { return s.reserveAs(retention.MayTakeAll, n) }
 
-func (s *Store) reserveAs(c claim, n int64) error {
+func (s *Store) reserveAs(c retention.Claim, n int64) error {
 	for stuck := false; ; {
 		s.mu.Lock()
 		after, limit, allowed := s.space.total()+n, s.limit(), s.allowed()
 		// When others have filled the volume, giving up the snapshot would not
 		// help for long. The write may then fail, and what we hold stays served.
 		if volumeFull := after <= allowed && limit < s.Current.SnapshotSize+s.streamRoom(limit); volumeFull {
-			c = max(c, mayTakeExpendable)
+			c = max(c, retention.MayTakeExpendable)
 		}
 		err := s.failure
 		if err == nil && stuck && after > allowed {
@@ -61,19 +52,15 @@ func (s *Store) reserveAs(c claim, n int64) error {
 			return err
 		}
 		roomMade := false // by someone else, who may also take it again
-		evicted, err := s.evict(vfs.Exhausted, func(h holdings) victim {
+		evicted, err := s.evict(vfs.Exhausted, func(h retention.Holdings) retention.Victim {
 			if roomMade = s.space.total()+n <= s.limit(); roomMade {
-				return victim{}
+				return retention.Victim{}
 			}
-			// A snapshot that is only preferable goes before anything that it may not cost.
+			short := retention.Shortage{Claim: c, VolumeOnly: after <= allowed}
 			if in := s.optionalIncoming(); in != nil {
-				return first(h.choose(max(c, in.claim)), victim{incoming: in})
+				short.Optional = in.claim
 			}
-			v := h.choose(c)
-			if v.aside != nil && v.aside.abandoned() && !h.staleAbandoned(*v.aside) && after <= allowed {
-				return victim{} // the volume may have room again soon, and the stream can use what is left free
-			}
-			return v
+			return h.ForWrite(short)
 		})
 		if err != nil {
 			return err
@@ -85,7 +72,7 @@ func (s *Store) reserveAs(c claim, n int64) error {
 // evict deletes what choose picks, under mu, and reports whether there was anything.
 // It may need a manifest first. If that fails with an error that is urgent, it
 // goes on without, and a crash may then make the deletion look like damage.
-func (s *Store) evict(urgent func(error) bool, choose func(holdings) victim) (bool, error) {
+func (s *Store) evict(urgent func(error) bool, choose func(retention.Holdings) retention.Victim) (bool, error) {
 	s.janitorMu.Lock()
 	defer s.janitorMu.Unlock()
 	evicted, err := s.evictOne(choose, true)
@@ -96,30 +83,31 @@ func (s *Store) evict(urgent func(error) bool, choose func(holdings) victim) (bo
 }
 
 // evictOne may write a manifest instead, after which the choice is made again.
-func (s *Store) evictOne(choose func(holdings) victim, careful bool) (bool, error) {
+func (s *Store) evictOne(choose func(retention.Holdings) retention.Victim, careful bool) (bool, error) {
 	s.mu.Lock()
 	v := choose(s.holdings())
-	switch b := v.blob; {
-	case v.incoming != nil:
-		v.incoming.dropped = true
+	switch b := v.Blob; {
+	case v.Incoming:
+		in := s.optionalIncoming()
+		in.dropped = true
 		s.mu.Unlock()
-		v.incoming.Close()
+		in.Close()
 		return true, nil
-	case v.aside != nil:
-		a := *v.aside
-		s.asides = slices.DeleteFunc(s.asides, func(other aside) bool { return other == a })
+	case v.Aside != nil:
+		a := *v.Aside
+		s.asides = slices.DeleteFunc(s.asides, func(other retention.Aside) bool { return other == a })
 		s.logAsideDeleted(a)
 		s.mu.Unlock()
-		s.removeFiles(a.size, a.name)
+		s.removeFiles(a.Size, a.Name)
 		return true, nil
 	case b == nil:
 		s.mu.Unlock()
 		return false, nil
-	case v.of == s.Current && b.Snapshot == nil && b.To > s.ledger.end,
-		careful && !s.ledger.allowsDeletion(s.Current.newest()):
+	case v.Of == s.Current && b.Snapshot == nil && b.To > s.ledger.End,
+		careful && !s.ledger.AllowsDeletion(s.Current.Newest()):
 		// Recovery could not tell this gap from a lost write, unless a manifest covers it.
-		s.ledger.wantsTrimming = true
-		final := s.ledger.final
+		s.ledger.WantsTrimming = true
+		final := s.ledger.Final
 		if s.mu.Unlock(); final {
 			return false, ErrClosed
 		}
@@ -127,32 +115,32 @@ func (s *Store) evictOne(choose func(holdings) victim, careful bool) (bool, erro
 	}
 	s.takeOut(v)
 	s.mu.Unlock()
-	s.unlink(v.blob)
+	s.unlink(v.Blob)
 	return true, nil
 }
 
 // takeOut needs mu. It removes a blob from the store's state.
-func (s *Store) takeOut(v victim) {
-	g, before, inService := s.Current, v.of.restorable(), s.Current.newest()
-	v.of.remove(v.blob)
-	v.blob.gone, s.ledger.stale, s.ledger.wantsTrimming = true, true, false
-	if v.of == g || v.blob.Snapshot != nil {
-		s.stopReaders(ErrEvicted, func(r *Reader) bool { return r.needs(v.blob) })
+func (s *Store) takeOut(v retention.Victim) {
+	g, before, inService := s.Current, restorableOf(v.Of), s.Current.Newest()
+	v.Of.Remove(v.Blob)
+	v.Blob.Gone, s.ledger.Stale, s.ledger.WantsTrimming = true, true, false
+	if v.Of == g || v.Blob.Snapshot != nil {
+		s.stopReaders(ErrEvicted, func(r *Reader) bool { return r.needs(v.Blob) })
 	}
-	if inService != nil && g.newest() == nil && len(s.incoming) > 0 {
+	if inService != nil && g.Newest() == nil && len(s.incoming) > 0 {
 		// The new snapshot may never arrive whole, and then this one is the only copy.
-		g.remove(inService)
-		s.retire(snapshotAlone(inService, replstream.Position{ID: g.ID, Offset: g.End.Offset}))
+		g.Remove(inService)
+		s.retire(manifest.SnapshotAlone(inService, replstream.Position{ID: g.ID, Offset: g.End.Offset}))
 	}
-	s.Previous = slices.DeleteFunc(s.Previous, (*history).empty)
-	s.logEvicted(v.of, before)
+	s.Previous = slices.DeleteFunc(s.Previous, (*manifest.History).Empty)
+	s.logEvicted(v.Of, before)
 }
 
 // holdings needs mu.
-func (s *Store) holdings() holdings {
+func (s *Store) holdings() retention.Holdings {
 	now := s.now()
-	h := holdings{current: s.Current, previous: s.Previous, asides: s.asides, tailSerial: s.TailSerial, budget: s.budget(0), now: now}
-	slowest, snapshots := noLimit, map[*blob]bool{}
+	h := retention.Holdings{Current: s.Current, Previous: s.Previous, Asides: s.asides, TailSerial: s.TailSerial, Budget: s.budget(0), Now: now}
+	slowest, snapshots := files.NoLimit, map[*files.Blob]bool{}
 	for r := range s.readers {
 		if !r.streamless {
 			slowest = min(slowest, r.Offset())
@@ -161,14 +149,14 @@ func (s *Store) holdings() holdings {
 			snapshots[r.snapshot] = true
 		}
 	}
-	h.pinned = func(b *blob) bool {
+	h.Pinned = func(b *files.Blob) bool {
 		if b.Snapshot != nil {
 			return snapshots[b]
 		}
 		return slowest < b.To
 	}
 	if s.opts.RestoreWindow > 0 {
-		h.restoreFrom = now.Add(-s.opts.RestoreWindow)
+		h.RestoreFrom = now.Add(-s.opts.RestoreWindow)
 	}
 	return h
 }
@@ -178,14 +166,8 @@ func (s *Store) trim(headroom int64) { s.trimUrgently(headroom, func(error) bool
 
 func (s *Store) trimUrgently(headroom int64, urgent func(error) bool) {
 	for {
-		evicted, err := s.evict(urgent, func(h holdings) victim {
-			switch {
-			case s.space.total()+headroom <= s.limit():
-				return h.useless()
-			case len(s.incoming) > 0:
-				return h.harmless() // mere headroom beside something unfinished is worth no more
-			}
-			return h.expendable()
+		evicted, err := s.evict(urgent, func(h retention.Holdings) retention.Victim {
+			return h.ForHeadroom(s.space.total()+headroom <= s.limit(), len(s.incoming) > 0)
 		})
 		if !evicted || err != nil {
 			return // an error stays in s.failure
@@ -222,14 +204,14 @@ func (s *Store) regainRoom() error {
 }
 
 // doom needs mu. The blobs are deleted once a manifest without them is durable.
-func (s *Store) doom(blobs []*blob) {
+func (s *Store) doom(blobs []*files.Blob) {
 	for _, b := range blobs {
-		b.gone = true
+		b.Gone = true
 	}
 	s.doomed = append(s.doomed, blobs...)
 }
 
-func (s *Store) unlink(b *blob) { s.removeFiles(b.diskSize, b.dataName(), b.indexName()) }
+func (s *Store) unlink(b *files.Blob) { s.removeFiles(b.DiskSize, b.DataName(), b.IndexName()) }
 
 // removeFiles deletes files and takes size off the account. If one stays, it is
 // deleted at the next start.

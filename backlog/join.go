@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -15,30 +17,16 @@ const UnknownDB = replstream.UnknownDB
 // history stays on disk until the budget needs the room. Only the writer may call it.
 func (s *Store) Join(at replstream.Position, earlier []replstream.Position) error {
 	earlier = slices.DeleteFunc(slices.Clone(earlier), func(p replstream.Position) bool { return p.ID == at.ID || p.Offset < at.Offset })
-	return s.beginHistory(func(old *history) *history {
-		return &history{ID: at.ID, Earlier: earlier, Start: at.Offset, End: mark{at.Offset, UnknownDB}, SnapshotSize: old.SnapshotSize}
+	return s.beginHistory(func(old *manifest.History) *manifest.History {
+		return &manifest.History{ID: at.ID, Earlier: earlier, Start: at.Offset, End: files.Mark{Offset: at.Offset, DB: UnknownDB}, SnapshotSize: old.SnapshotSize}
 	}, func() {})
-}
-
-// dbAt is the database selected at a boundary. Where the index does not know it,
-// no SELECT has come yet, so any snapshot from before tells. A later one does not:
-// a master names database 0 whenever it is about to send a SELECT anyway.
-func (g *history) dbAt(at mark) int {
-	if at.DB == UnknownDB {
-		for _, b := range slices.Backward(g.Snapshots) {
-			if b.Snapshot.Offset <= at.Offset {
-				return b.Snapshot.DB
-			}
-		}
-	}
-	return at.DB
 }
 
 // selectAt is how a file of the writes after a boundary begins. If their database
 // is unknown, redis-cli --pipe gets an error and applies none of them.
-func (s *Store) selectAt(at mark) []byte {
+func (s *Store) selectAt(at files.Mark) []byte {
 	s.mu.Lock()
-	db := s.Current.dbAt(at)
+	db := s.Current.DBAt(at)
 	s.mu.Unlock()
 	if db != UnknownDB {
 		return replstream.AppendRequest(nil, "SELECT", strconv.Itoa(db))

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -38,7 +39,7 @@ func TestAutomaticBudgetNeverFalls(t *testing.T) {
 	for name, vanish := range map[string]step{"a restart of the origin": fullSync(0, 10), "FLUSHALL": refresh(0, 10)} {
 		t.Run(name, func(t *testing.T) {
 			tr := newTrial(t, Options{shrink: 5}).run(fullSync(1000, 200<<10), feed(1, 10))
-			budget, large := tr.settled.Budget, tr.files(snapshotSuffix)[0]
+			budget, large := tr.settled.Budget, tr.files(files.SnapshotSuffix)[0]
 			tr.run(vanish, doTrim).close()
 			tr.must(tr.open())
 			tr.run(doTrim)
@@ -68,7 +69,7 @@ func TestRewindNeedsNoRoom(t *testing.T) {
 			tr.disk.SetCapacity(1 << 40)
 			tr.s.measure()
 			tr.run(feed(1, 10), doTrim).accounted()
-			tr.expect(tr.settled.Start == 0 && tr.settled.Snapshot != nil && len(tr.files(abandonSuffix)) == 1, "%+v", tr.settled)
+			tr.expect(tr.settled.Start == 0 && tr.settled.Snapshot != nil && len(tr.files(files.AbandonSuffix)) == 1, "%+v", tr.settled)
 		})
 	}
 }
@@ -91,7 +92,7 @@ func TestAbandonedWritesAreFinishedAfterACrash(t *testing.T) {
 				after.expect(after.settled.End == old.Offset, "%s before %v: it ends at %d", loss, call, after.settled.End)
 				continue
 			}
-			name := after.files(abandonSuffix)[0]
+			name := after.files(files.AbandonSuffix)[0]
 			after.expect(bytes.Equal(after.disk.Files()[name], want), "%s before %v: the file is not whole", loss, call)
 			if len(before[name]) < len(want) {
 				resumed++
@@ -111,7 +112,7 @@ func TestAbandonedWritesOutlastTheSnapshotForADay(t *testing.T) {
 			tr.run(rewind(30))
 			time.Sleep(wait)
 			tr.run(times(35, feed(1, 4<<10), doTrim)...)
-			tr.expect((len(tr.files(abandonSuffix)) == 1) == kept && (tr.settled.Snapshot == nil) == kept, "after %v: %+v", wait, tr.settled)
+			tr.expect((len(tr.files(files.AbandonSuffix)) == 1) == kept && (tr.settled.Snapshot == nil) == kept, "after %v: %+v", wait, tr.settled)
 			if kept {
 				tr.logged("the stream has outgrown", `"restorable_from":0`)
 			} else {
@@ -126,14 +127,14 @@ func TestFullVolumeSparesAbandonedWrites(t *testing.T) {
 	tr.disk.SetCapacity(200 << 10)
 	tr.s.measure()
 	tr.run(times(30, feed(1, 4<<10), doTrim)...)
-	tr.expect(len(tr.files(abandonSuffix)) == 1, "they are gone")
+	tr.expect(len(tr.files(files.AbandonSuffix)) == 1, "they are gone")
 }
 
 func TestRewindPastEverySnapshotKeepsOne(t *testing.T) {
 	tr := newTrial(t, roomy).run(fullSync(0, 300), feed(3, 10), refresh(0, 300))
-	tr.must(tr.disk.Remove(tr.files(snapshotSuffix)[0]))
+	tr.must(tr.disk.Remove(tr.files(files.SnapshotSuffix)[0]))
 	tr.run(doScrub, feed(1, 10), rewind(2), doTrim)
-	tr.expect(tr.settled.Snapshot == nil && tr.settled.Previous == 1 && len(tr.files(snapshotSuffix)) == 1, "%+v", tr.settled)
+	tr.expect(tr.settled.Snapshot == nil && tr.settled.Previous == 1 && len(tr.files(files.SnapshotSuffix)) == 1, "%+v", tr.settled)
 	tr.survives(tr.disk.Crash(faultfs.LoseAll, 0), faultfs.LoseAll, "at rest")
 }
 
@@ -181,7 +182,7 @@ func TestPreferableRefreshIsDroppedFirst(t *testing.T) {
 			_, err = in.Write([]byte{1})
 			tr.expect(errors.Is(err, ErrNoRoomBeside) && errors.Is(in.Add(Snapshot{}), ErrNoRoomBeside), "Write gave %v", err)
 			st := tr.s.State()
-			tr.expect(st.Snapshot != nil && st.Previous == 1 && len(tr.files(snapshotSuffix)) == 2, "%+v", st)
+			tr.expect(st.Snapshot != nil && st.Previous == 1 && len(tr.files(files.SnapshotSuffix)) == 2, "%+v", st)
 			in.Close()
 			tr.accounted()
 			tr.close()

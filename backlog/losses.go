@@ -5,6 +5,9 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
+	"github.com/psyncd/psyncd/backlog/internal/retention"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -18,8 +21,8 @@ type restorable struct {
 
 func (r restorable) exists() bool { return r.id != "" }
 
-func (g *history) restorable() restorable {
-	oldest := g.oldest()
+func restorableOf(g *manifest.History) restorable {
+	oldest := g.Oldest()
 	if oldest == nil {
 		return restorable{}
 	}
@@ -52,8 +55,8 @@ func (r restorable) describe(event *zerolog.Event) *zerolog.Event {
 }
 
 // logEvicted needs mu. It names what g could restore before an eviction, and now cannot.
-func (s *Store) logEvicted(g *history, before restorable) {
-	left, now := g.restorable(), s.now()
+func (s *Store) logEvicted(g *manifest.History, before restorable) {
+	left, now := restorableOf(g), s.now()
 	lost := before.without(left)
 	if !lost.exists() {
 		return
@@ -96,29 +99,17 @@ func (s *Store) windowCut(now time.Time) bool {
 }
 
 // logAsideDeleted needs mu.
-func (s *Store) logAsideDeleted(a aside) {
-	if !a.abandoned() {
-		s.logLater(zerolog.WarnLevel, "deleted a set-aside file to stay within the disk budget").Str("file", s.path(a.name))
+func (s *Store) logAsideDeleted(a retention.Aside) {
+	if !a.Abandoned() {
+		s.logLater(zerolog.WarnLevel, "deleted a set-aside file to stay within the disk budget").Str("file", s.path(a.Name))
 		return
 	}
-	r, known := rewindOf(a.name, s.histories())
+	r, known := manifest.RewindOf(a.Name, manifest.Histories(&s.contents))
 	if !known {
 		// The rewind's record has gone with its stream. The file's first command is not of the stream.
-		r.Offset, _, _, _ = parseName(a.name)
-		r.Reached = r.Offset + Offset(a.size)
+		r.Offset, _, _, _ = files.ParseName(a.Name)
+		r.Reached = r.Offset + Offset(a.Size)
 	}
 	lost := restorable{r.ID, r.Offset + 1, r.Reached, r.Since, r.At}
-	lost.describe(s.logLater(zerolog.WarnLevel, "deleted abandoned writes to stay within the disk budget")).Str("file", s.path(a.name))
-}
-
-// rewindOf returns the rewind that saved a file.
-func rewindOf(file string, histories []*history) (Rewind, bool) {
-	for _, g := range histories {
-		for _, r := range g.Rewinds {
-			if r.File == file {
-				return r, true
-			}
-		}
-	}
-	return Rewind{}, false
+	lost.describe(s.logLater(zerolog.WarnLevel, "deleted abandoned writes to stay within the disk budget")).Str("file", s.path(a.Name))
 }

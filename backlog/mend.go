@@ -1,6 +1,10 @@
 package backlog
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/psyncd/psyncd/backlog/internal/files"
+)
 
 // Prepare readies the store for a new link: it drops an unfinished unit and
 // mends an earlier failure. While it returns an error, nothing can be appended.
@@ -29,7 +33,7 @@ func (s *Store) Prepare() error {
 	return nil
 }
 
-// dropUnfinished reports whether it has left nothing for mend to cut.
+// DropUnfinished reports whether it has left nothing for mend to cut.
 func (s *Store) dropUnfinished() (clean bool) {
 	if !s.behind.on {
 		s.writeMu.Lock()
@@ -40,7 +44,7 @@ func (s *Store) dropUnfinished() (clean bool) {
 	if !s.behind.on {
 		return s.head == s.Current.End.Offset
 	}
-	if s.tail.dropUnfinished(); s.tail.cutFiles {
+	if s.tail.DropUnfinished(); s.tail.CutFiles {
 		ring(s.behind.hurry)
 	}
 	return true
@@ -54,7 +58,7 @@ func (s *Store) mendAll() error {
 		// The tail may end a unit whose start mend would cut from the files.
 		if err := s.writeTail(); errors.Is(err, ErrUnitTooLarge) {
 			s.mu.Lock()
-			s.tail.reset(s.Current.End) // it would never fit
+			s.tail.Reset(s.Current.End) // it would never fit
 			s.mu.Unlock()
 		}
 	}
@@ -90,7 +94,7 @@ func (s *Store) mend() error {
 // append begin a new segment there. The tail stays if it follows on. Readers past
 // what is left stop with why. Within the same step it calls also, if set, which
 // may replace the history.
-func (s *Store) restart(at mark, why error, also func()) {
+func (s *Store) restart(at files.Mark, why error, also func()) {
 	s.syncMu.Lock()
 	defer s.syncMu.Unlock()
 	s.writeMu.Lock()
@@ -99,12 +103,12 @@ func (s *Store) restart(at mark, why error, also func()) {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.doom(s.Current.cut(at))
+	s.doom(s.Current.Cut(at))
 	for _, b := range s.Current.Segments {
-		b.Records, b.open = b.syncedRecords, block{}
+		b.Records, b.Open = b.SyncedRecords, files.Block{}
 	}
-	if s.tail.cutFiles = false; s.tail.from() != at.Offset || s.tail.size() == 0 {
-		s.tail.reset(at)
+	if s.tail.CutFiles = false; s.tail.From() != at.Offset || s.tail.Size() == 0 {
+		s.tail.Reset(at)
 	}
 	s.stopReaders(why, func(r *Reader) bool { return r.past(s.end().Offset) })
 	if also != nil {
@@ -112,9 +116,9 @@ func (s *Store) restart(at mark, why error, also func()) {
 	}
 	end := s.Current.End
 	s.whole, s.head, s.synced, s.syncFailed, s.inherited = end, end.Offset, end, false, false
-	s.ledger.end = min(s.ledger.end, end.Offset)
+	s.ledger.End = min(s.ledger.End, end.Offset)
 	s.written.Store(int64(end.Offset))
 	s.TailSerial = s.NextSerial
-	s.ledger.reshaped(s.Revision)
+	s.ledger.Reshaped(s.Revision)
 	s.behind.announce()
 }

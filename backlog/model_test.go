@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"sync"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -27,7 +28,7 @@ type model struct {
 type modelStream struct {
 	data []byte
 	// units are the boundaries; data begins at the first.
-	units []mark
+	units []files.Mark
 }
 
 type modelDump struct {
@@ -56,7 +57,7 @@ func (m *model) noise(n int) []byte {
 }
 
 func (s *modelStream) unitAt(offset Offset) (int, bool) {
-	return slices.BinarySearchFunc(s.units, offset, func(m mark, o Offset) int { return cmp.Compare(m.Offset, o) })
+	return slices.BinarySearchFunc(s.units, offset, func(m files.Mark, o Offset) int { return cmp.Compare(m.Offset, o) })
 }
 
 // between returns (from, to], or nil if the stream lacks any of it.
@@ -80,10 +81,10 @@ func (m *model) add(s *modelStream) replstream.ID {
 }
 
 // begin makes a master that is related to no other.
-func (m *model) begin(at mark) replstream.ID {
+func (m *model) begin(at files.Mark) replstream.ID {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.add(&modelStream{data: []byte{}, units: []mark{at}})
+	return m.add(&modelStream{data: []byte{}, units: []files.Mark{at}})
 }
 
 // promote makes a master that shares another's stream up to a boundary.
@@ -97,7 +98,7 @@ func (m *model) promote(at replstream.Position) replstream.Position {
 }
 
 // next returns the n units after a boundary. New ones get values of that size.
-func (m *model) next(from replstream.Position, n, size int) ([]byte, mark) {
+func (m *model) next(from replstream.Position, n, size int) ([]byte, files.Mark) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	s := m.streams[from.ID]
@@ -108,13 +109,13 @@ func (m *model) next(from replstream.Position, n, size int) ([]byte, mark) {
 		s.data = replstream.AppendRequest(s.data, "SELECT", strconv.Itoa(db))
 		s.data = replstream.AppendRequest(s.data, "SET", "k", string(m.noise(size)))
 		s.data = replstream.AppendRequest(s.data, "EXEC")
-		s.units = append(s.units, mark{s.units[0].Offset.Add(len(s.data)), db})
+		s.units = append(s.units, files.Mark{Offset: s.units[0].Offset.Add(len(s.data)), DB: db})
 	}
 	return s.between(from.Offset, s.units[i+n].Offset), s.units[i+n]
 }
 
 // back returns the boundary n units before another, or the first.
-func (m *model) back(from replstream.Position, n int) mark {
+func (m *model) back(from replstream.Position, n int) files.Mark {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	i, _ := m.streams[from.ID].unitAt(from.Offset)

@@ -7,17 +7,9 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/psyncd/psyncd/backlog/internal/retention"
 	"github.com/psyncd/psyncd/internal/vfs"
 )
-
-// move is the part of a rewind's abandoned writes that had no room to be copied.
-// Each segment is deleted as soon as it is in the file. The fields are the manifest's.
-type move struct {
-	// File is durable up to Size, and Segments follow there.
-	File     string  `json:"file"`
-	Size     int64   `json:"size"`
-	Segments []*blob `json:"segments"`
-}
 
 // moveAbandoned finishes the files of abandoned writes, also after a crash.
 func (s *Store) moveAbandoned() error {
@@ -39,14 +31,14 @@ func (s *Store) moveSegment() (more bool, err error) {
 		return false, nil
 	}
 	m := s.Moves[0]
-	v := m.Segments[0].view()
+	v := m.Segments[0].View()
 	s.mu.Unlock()
 
 	s.watch.begin(savingAbandoned)
 	f, err := s.fs.Reopen(m.File)
 	if err == nil {
-		if err = s.growAside(m.File, m.Size+int64(v.to-v.blob.From)); err == nil {
-			_, err = s.copyOut(io.NewOffsetWriter(f, m.Size), v, v.blob.From)
+		if err = s.growAside(m.File, m.Size+int64(v.To-v.Blob.From)); err == nil {
+			_, err = s.copyOut(io.NewOffsetWriter(f, m.Size), v, v.Blob.From)
 		}
 		if err == nil {
 			err = f.Sync()
@@ -67,7 +59,7 @@ func (s *Store) moveSegment() (more bool, err error) {
 	s.mu.Lock()
 	if len(m.Segments) > 0 {
 		s.doom(m.Segments[:1])
-		m.Size, m.Segments = m.Size+int64(v.to-v.blob.From), m.Segments[1:]
+		m.Size, m.Segments = m.Size+int64(v.To-v.Blob.From), m.Segments[1:]
 	}
 	if s.Moves[0] = m; len(m.Segments) == 0 {
 		s.Moves = s.Moves[1:]
@@ -81,14 +73,14 @@ func (s *Store) growAside(name string, size int64) error {
 	free := s.measure()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	i := slices.IndexFunc(s.asides, func(a aside) bool { return a.name == name })
-	if i < 0 || size <= s.asides[i].size {
+	i := slices.IndexFunc(s.asides, func(a retention.Aside) bool { return a.Name == name })
+	if i < 0 || size <= s.asides[i].Size {
 		return nil
 	}
-	grow := size - s.asides[i].size
+	grow := size - s.asides[i].Size
 	if grow+s.space.overhead/3 > free {
 		return fmt.Errorf("the volume of %s has %d bytes free: %w", s.dir, free, syscall.ENOSPC)
 	}
-	s.space.used, s.asides[i].size = s.space.used+grow, size
+	s.space.used, s.asides[i].Size = s.space.used+grow, size
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
 	"github.com/psyncd/psyncd/internal/vfs"
 )
 
@@ -19,7 +20,7 @@ const (
 )
 
 // tailCopies hold what Next takes from the tail, whose own memory is soon used again.
-var tailCopies = sync.Pool{New: func() any { return new([blockSize]byte) }}
+var tailCopies = sync.Pool{New: func() any { return new([files.BlockSize]byte) }}
 
 // Span is a run of verified bytes, valid until the Reader's next call.
 type Span struct {
@@ -39,50 +40,50 @@ func (r *Reader) Next(most int) (Span, error) {
 	switch {
 	case err != nil || from == to:
 		return Span{}, err
-	case v.blob == nil:
+	case v.Blob == nil:
 		return Span{Len: int(to - from), Bytes: r.copied[:to-from]}, nil
 	}
-	b := v.blob
+	b := v.Blob
 	good := from
-	if r.heldAt = from; r.held == b && !v.doubtful {
-		good = b.trust.reach(from, r.opened, time.Now(), vfs.Version{})
+	if r.heldAt = from; r.held == b && !v.Doubtful {
+		good = b.Trust.Reach(from, r.opened, time.Now(), vfs.Version{})
 	}
 	if good == from {
 		if good, err = r.check(v, from); err != nil {
 			return Span{}, r.failed(b, err)
 		}
 	}
-	return Span{File: b.files.data, At: int64(from - b.From), Len: int(min(to, good) - from)}, nil
+	return Span{File: b.Files.Data, At: int64(from - b.From), Len: int(min(to, good) - from)}, nil
 }
 
 // check opens the files, and returns how far the bytes after from are good.
-func (r *Reader) check(v view, from Offset) (good Offset, err error) {
-	b := v.blob
+func (r *Reader) check(v files.View, from Offset) (good Offset, err error) {
+	b := v.Blob
 	if err := r.BeginRead(); err != nil {
 		return from, err
 	}
 	defer r.EndRead()
 	if r.held != b {
 		r.releaseFiles()
-		if err := b.acquire(r.s.fs.Open); err != nil {
+		if err := b.Acquire(r.s.fs.Open); err != nil {
 			return from, err
 		}
 		r.held = b
 	}
-	version := vfs.VersionOf(b.files.data)
-	if good = b.trust.reach(from, r.opened, time.Now(), version); good > from && !v.doubtful {
+	version := vfs.VersionOf(b.Files.Data)
+	if good = b.Trust.Reach(from, r.opened, time.Now(), version); good > from && !v.Doubtful {
 		return good, nil
 	}
 	step := (from - b.From) / checkAhead
-	turn := &b.trust.checking[int(step)%len(b.trust.checking)]
+	turn := &b.Trust.Checking[int(step)%len(b.Trust.Checking)]
 	turn.Lock()
 	defer turn.Unlock()
 	now := time.Now()
-	if good = b.trust.reach(from, r.opened, now, version); good > from && !v.doubtful {
+	if good = b.Trust.Reach(from, r.opened, now, version); good > from && !v.Doubtful {
 		return good, nil
 	}
-	if good, err = v.verify(from, min(v.to, b.From+(step+1)*checkAhead), nil); err == nil {
-		b.trust.add(from, good, now, version)
+	if good, err = v.Verify(from, min(v.To, b.From+(step+1)*checkAhead), nil); err == nil {
+		b.Trust.Add(from, good, now, version)
 	}
 	return good, err
 }
@@ -112,7 +113,7 @@ func (r *Reader) EndRead() {
 
 // locate finds the blob to read, and up to most bytes (from, to] in it. If they
 // are in the tail there is no blob, and it has copied them.
-func (r *Reader) locate(most int) (v view, from, to Offset, err error) {
+func (r *Reader) locate(most int) (v files.View, from, to Offset, err error) {
 	s := r.s
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -121,7 +122,7 @@ func (r *Reader) locate(most int) (v view, from, to Offset, err error) {
 	case r.err != nil:
 		return v, 0, 0, r.err
 	case r.snapshot != nil:
-		return r.snapshot.view(), r.snapshotAt, r.snapshotAt + min(r.snapshot.To-r.snapshotAt, Offset(most)), nil
+		return r.snapshot.View(), r.snapshotAt, r.snapshotAt + min(r.snapshot.To-r.snapshotAt, Offset(most)), nil
 	case r.streamless:
 		return v, 0, 0, io.EOF
 	case from >= r.Limit():
@@ -130,32 +131,32 @@ func (r *Reader) locate(most int) (v view, from, to Offset, err error) {
 		return v, from, from, nil
 	}
 	to = from + min(min(end, r.Limit())-from, Offset(most))
-	if s.behind.on && from >= s.tail.from() {
+	if s.behind.on && from >= s.tail.From() {
 		if r.copied == nil {
-			r.copied = tailCopies.Get().(*[blockSize]byte)
+			r.copied = tailCopies.Get().(*[files.BlockSize]byte)
 		}
-		to = min(to, from+blockSize)
-		s.tail.copyTo(r.copied[:to-from], from)
+		to = min(to, from+files.BlockSize)
+		s.tail.CopyTo(r.copied[:to-from], from)
 		return v, from, to, nil
 	}
 	if s.behind.on {
-		to = min(to, s.tail.from()) // past that, the files may hold a unit that was dropped
+		to = min(to, s.tail.From()) // past that, the files may hold a unit that was dropped
 	}
-	b := s.Current.segmentAfter(from)
+	b := s.Current.SegmentAfter(from)
 	if b == nil || from < s.Current.Start {
 		return v, 0, 0, ErrEvicted
 	}
 	if r.threads = s.farThreads; end-from <= nearEnd {
 		r.threads = s.nearThreads
 	}
-	v = b.view()
+	v = b.View()
 	if s.inDoubt(b) {
 		// What was synced must not fail a check for what follows it.
-		if v.doubtful = from >= s.synced.Offset; !v.doubtful {
-			v = view{blob: b, to: s.synced.Offset, records: b.syncedRecords}
+		if v.Doubtful = from >= s.synced.Offset; !v.Doubtful {
+			v = files.View{Blob: b, To: s.synced.Offset, Records: b.SyncedRecords}
 		}
 	}
-	return v, from, min(v.to, to), nil
+	return v, from, min(v.To, to), nil
 }
 
 // Advance consumes n bytes: of the last Span, or of the stream, which the caller
@@ -178,10 +179,10 @@ func (r *Reader) Fault(err error) error {
 	if r.held == nil {
 		return err
 	}
-	return r.failed(r.held, readFailure(r.held.dataName(), err))
+	return r.failed(r.held, files.ReadFailure(r.held.DataName(), err))
 }
 
-func (r *Reader) failed(b *blob, err error) error {
+func (r *Reader) failed(b *files.Blob, err error) error {
 	r.s.readFailed(b, r.heldAt, err)
 	if stopped := r.Err(); stopped != nil {
 		return stopped // the blob may have been deleted on purpose
@@ -233,7 +234,7 @@ func (r *Reader) releaseFiles() {
 	if r.held == nil {
 		return
 	}
-	closeFiles := r.held.leave()
+	closeFiles := r.held.Leave()
 	switch r.held = nil; {
 	case closeFiles == nil:
 	case r.s.behind.on:

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
 	"github.com/psyncd/psyncd/replstream"
 )
 
@@ -36,12 +37,12 @@ type Reader struct {
 	limit atomic.Int64
 	done  chan struct{}
 
-	snapshot   *blob // nil once it is read; set under Store.mu
+	snapshot   *files.Blob // nil once it is read; set under Store.mu
 	snapshotAt Offset
 	streamless bool
-	held       *blob  // whose files are acquired
-	heldAt     Offset // where the last Span of held began
-	copied     *[blockSize]byte
+	held       *files.Blob // whose files are acquired
+	heldAt     Offset      // where the last Span of held began
+	copied     *[files.BlockSize]byte
 	threads    chan struct{} // the store's near or far ones
 	notify     func(error)   // set under Store.mu
 	err        error         // set under Store.mu, before done is closed
@@ -67,7 +68,7 @@ func (s *Store) Full(stream bool) (*Reader, error) {
 	if s.closing {
 		return nil, ErrClosed
 	}
-	b := s.Current.newest()
+	b := s.Current.Newest()
 	if b == nil {
 		return nil, ErrNoSnapshot
 	}
@@ -79,7 +80,7 @@ func (s *Store) Full(stream bool) (*Reader, error) {
 func (s *Store) newReader(offset Offset) *Reader {
 	r := &Reader{ID: s.Current.ID, s: s, opened: time.Now(), done: make(chan struct{}), threads: s.farThreads}
 	r.offset.Store(int64(offset))
-	r.limit.Store(int64(noLimit))
+	r.limit.Store(int64(files.NoLimit))
 	s.readers[r] = struct{}{}
 	return r
 }
@@ -101,7 +102,7 @@ func (s *Store) stopReaders(why error, which func(*Reader) bool) {
 
 func (r *Reader) past(offset Offset) bool { return r.Offset() > offset }
 
-func (r *Reader) needs(b *blob) bool {
+func (r *Reader) needs(b *files.Blob) bool {
 	return r.snapshot == b || (b.Snapshot == nil && !r.streamless && r.Offset() < b.To)
 }
 

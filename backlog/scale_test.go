@@ -10,6 +10,9 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
+	"github.com/psyncd/psyncd/backlog/internal/retention"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -20,7 +23,7 @@ func TestStaggeredReadersShareTheirChecks(t *testing.T) {
 		tr := newTrial(t, Options{}).run(fullSync(0, size))
 		var reads int
 		tr.disk.SetHook(func(call faultfs.Call) error {
-			if call.Op == faultfs.Read && strings.HasSuffix(call.Name, snapshotSuffix) {
+			if call.Op == faultfs.Read && strings.HasSuffix(call.Name, files.SnapshotSuffix) {
 				reads++
 			}
 			return nil
@@ -43,7 +46,7 @@ func TestStaggeredReadersShareTheirChecks(t *testing.T) {
 			}
 			time.Sleep(time.Second)
 		}
-		tr.expect(reads >= size/blockSize && reads < size/blockSize*5/4, "each byte was checked %.1f times", float64(reads)*blockSize/size)
+		tr.expect(reads >= size/files.BlockSize && reads < size/files.BlockSize*5/4, "each byte was checked %.1f times", float64(reads)*files.BlockSize/size)
 	})
 }
 
@@ -85,7 +88,7 @@ func TestSnapshotIsWrittenBackAsItArrives(t *testing.T) {
 	tr.must(tr.disk.SyncDir())
 	_, err = in.Write(make([]byte, 4<<20))
 	tr.must(err)
-	onDisk := len(tr.disk.Crash(faultfs.LoseAll, 0).Files()[tr.files(snapshotSuffix)[0]])
+	onDisk := len(tr.disk.Crash(faultfs.LoseAll, 0).Files()[tr.files(files.SnapshotSuffix)[0]])
 	tr.expect(onDisk >= 4<<20-writeBackStep>>5, "%d bytes are on the disk", onDisk)
 }
 
@@ -101,7 +104,7 @@ func (l stateLog) Write(p []byte) (int, error) {
 func TestNothingIsLoggedUnderTheLock(t *testing.T) {
 	tr := newTrial(t, smallStore).run(threeSegments...)
 	tr.s.opts.Log = tr.s.opts.Log.Output(stateLog{tr})
-	tr.must(tr.disk.Remove(tr.files(segmentSuffix)[1]))
+	tr.must(tr.disk.Remove(tr.files(files.SegmentSuffix)[1]))
 	tr.run(doScrub, doPrepare, fullSync(0, 10), feed(2, 10), rewind(1)).run(times(20, feed(1, 2100))...)
 	tr.failOn(faultfs.Write, "", io.ErrShortWrite)
 	tr.expect(feed(1, 10)(tr) != nil, "the write did not fail")
@@ -116,9 +119,9 @@ func terabyte(b *testing.B) *Store {
 	g := s.Current
 	g.Snapshots = nil
 	for i := range Offset(16384) {
-		g.Segments = append(g.Segments, &blob{Serial: 1, From: i * maxSegment, To: (i + 1) * maxSegment, Boundary: &mark{}})
+		g.Segments = append(g.Segments, &files.Blob{Serial: 1, From: i * maxSegment, To: (i + 1) * maxSegment, Boundary: &files.Mark{}})
 		if i%3 == 0 && len(g.Snapshots) < 5400 {
-			g.Snapshots = append(g.Snapshots, &blob{Snapshot: &Snapshot{Offset: i * maxSegment, Taken: time.Now()}})
+			g.Snapshots = append(g.Snapshots, &files.Blob{Snapshot: &Snapshot{Offset: i * maxSegment, Taken: time.Now()}})
 		}
 	}
 	g.End.Offset = 16384 * maxSegment
@@ -134,20 +137,20 @@ func terabyte(b *testing.B) *Store {
 func BenchmarkLockHeld(b *testing.B) {
 	b.Run("manifest", func(b *testing.B) {
 		for s := terabyte(b); b.Loop(); {
-			s.draft(s.Current.End)
+			manifest.NewDraft(&s.contents, s.Current.End)
 		}
 	})
 	b.Run("eviction", func(b *testing.B) {
 		s := terabyte(b)
 		for full := *s.Current; b.Loop(); *s.Current = full {
 			s.mu.Lock()
-			s.takeOut(s.holdings().choose(mayTakeAll))
+			s.takeOut(s.holdings().ForWrite(retention.Shortage{}))
 			s.mu.Unlock()
 		}
 	})
 	b.Run("room for a refresh", func(b *testing.B) {
 		for s := terabyte(b); b.Loop(); {
-			s.holdings().reclaimable(mayTakeExpendable)
+			s.holdings().Reclaimable(retention.MayTakeExpendable)
 		}
 	})
 }

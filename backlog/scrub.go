@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"time"
+
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 )
 
 const (
@@ -36,15 +39,15 @@ func (s *Store) scrubManifest() {
 	var found []*Damage
 	var unreadable bool
 	s.commitMu.Lock()
-	for _, name := range manifestNames {
-		text, err := readFile(s.fs, name)
+	for _, name := range manifest.Names {
+		text, err := manifest.ReadFile(s.fs, name)
 		if err == nil {
-			_, _, err = decodeManifest(name, text)
+			_, _, err = manifest.Decode(name, text)
 		}
 		if damage := (*Damage)(nil); errors.As(err, &damage) {
 			found = append(found, damage)
 		}
-		if failed := (*readError)(nil); errors.As(err, &failed) && failed.blamesFile() {
+		if failed := (*files.ReadError)(nil); errors.As(err, &failed) && failed.BlamesFile() {
 			unreadable = true // a new copy costs nothing, whether the error passes or not
 		}
 	}
@@ -69,32 +72,32 @@ func (s *Store) scrub(proceed func(int64) bool) {
 	s.mu.Lock()
 	g := *s.Current
 	s.mu.Unlock()
-	var views []view
-	for _, b := range g.blobs() {
+	var views []files.View
+	for _, b := range g.Blobs() {
 		s.mu.Lock()
-		views = append(views, b.view())
+		views = append(views, b.View())
 		s.mu.Unlock()
 	}
 
 	// An open file reads well even after it was deleted, so look at the names too.
 	if sizes, err := s.fs.List(); err == nil {
 		for _, v := range views {
-			if damage := v.checkSizes(sizes); damage != nil {
-				s.setAside(v.blob, damage)
+			if damage := v.CheckSizes(sizes); damage != nil {
+				s.setAside(v.Blob, damage)
 			}
 		}
 	}
 	for _, v := range views {
-		at := v.blob.From
-		if v.blob.Snapshot == nil {
+		at := v.Blob.From
+		if v.Blob.Snapshot == nil {
 			at = max(at, g.Start)
 		}
-		for at < v.to {
+		for at < v.To {
 			good, err := s.check(v, at)
 			s.mu.Lock()
 			s.counters.ScrubbedBytes += int64(good - at)
 			if s.mu.Unlock(); err != nil {
-				s.readFailed(v.blob, good, err)
+				s.readFailed(v.Blob, good, err)
 				break
 			}
 			if !proceed(int64(good - at)) {
@@ -106,11 +109,11 @@ func (s *Store) scrub(proceed func(int64) bool) {
 }
 
 // check verifies one step after at, and returns how far the bytes are good.
-func (s *Store) check(v view, at Offset) (Offset, error) {
+func (s *Store) check(v files.View, at Offset) (Offset, error) {
 	defer s.watch.end(s.watch.begin(reading))
-	if err := v.blob.acquire(s.fs.Open); err != nil {
+	if err := v.Blob.Acquire(s.fs.Open); err != nil {
 		return at, err
 	}
-	defer v.blob.release()
-	return v.verify(at, min(v.to, at+scrubStep), nil)
+	defer v.Blob.Release()
+	return v.Verify(at, min(v.To, at+scrubStep), nil)
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math"
 	"sync/atomic"
+
+	"github.com/psyncd/psyncd/backlog/internal/retention"
 )
 
 const (
@@ -113,8 +115,8 @@ func (s *Store) Fits(size int64) error {
 func (s *Store) fits(size int64) error {
 	budget := s.budget(size)
 	need := size + s.streamRoom(budget)
-	if b := s.Current.newest(); b != nil {
-		need += b.diskSize
+	if b := s.Current.Newest(); b != nil {
+		need += b.DiskSize
 	}
 	if need > budget {
 		return &BudgetError{Size: size, Need: need, Budget: budget, Volume: budget < s.wanted(size)}
@@ -134,7 +136,7 @@ func (s *Store) FitsBeside(size int64) error {
 	return err
 }
 
-func (s *Store) claimBeside(size int64) (claim, error) {
+func (s *Store) claimBeside(size int64) (retention.Claim, error) {
 	s.measure()
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -147,15 +149,17 @@ func (s *Store) claimBeside(size int64) (claim, error) {
 		allowed += size
 	}
 	h, limit := s.holdings(), min(allowed, s.space.capacity)
-	need := func(c claim) int64 { return s.space.total() - h.reclaimable(c) + size + s.streamRoom(limit)/2 }
-	most, least := need(mayTakeHarmless), need(mayTakeExpendable)
+	need := func(c retention.Claim) int64 {
+		return s.space.total() - h.Reclaimable(c) + size + s.streamRoom(limit)/2
+	}
+	most, least := need(retention.MayTakeHarmless), need(retention.MayTakeExpendable)
 	switch {
 	case most <= limit:
-		return mayTakeHarmless, nil
+		return retention.MayTakeHarmless, nil
 	case least <= limit && least > limit-limit/8:
 		// This is the last chance. The stream is about to take the replaced histories
 		// and the window anyway, and then the snapshot in service as well.
-		return mayTakeExpendable, nil
+		return retention.MayTakeExpendable, nil
 	}
 	return 0, fmt.Errorf("%w: one of %d bytes needs %d bytes of disk, but the budget is %d bytes; %s",
 		ErrNoRoomBeside, size, most, limit, cure(limit < allowed))

@@ -11,16 +11,20 @@
 //	Written  it survives the process's death  once Flush returns; with WriteBehind, soon or after Drain
 //	Synced   it survives a power loss         after Sync, or by the fsync policy
 //
-// The parts, by the names of their files. From space on they are mostly methods
-// of Store, which share its locks and call each other.
+// The packages under internal know nothing of Store, and each only those before it:
 //
-//	files and indexes  blob, index, appender, trust
-//	the manifest       history, manifest, ledger (what the one on disk allows)
-//	retention          retention, a pure choice; space, the account
-//	the writer         tail, behind, append, durable, incoming, fork, rewind, move, join, clock
-//	deleting           janitor, which alone removes files; losses, which logs them
-//	reading            reader, read, arrival; archive* and verify, from outside the process
-//	faults             health (hangs), mend (failed writes), unreadable (read errors), damage, scrub, recover
+//	files      data files and their indexes
+//	tail       the stream that waits in memory
+//	manifest   the histories, their file, and what the copy on disk allows
+//	survey     what a folder holds
+//	retention  what goes first, as a pure function
+//
+// Store puts them together under its locks. Its files are:
+//
+//	the writer  behind, append, durable, incoming, fork, rewind, move, join, clock
+//	deleting    janitor, which alone removes files; space, the account; losses, the log
+//	reading     reader, read, arrival; archive* and verify, from outside the process
+//	faults      health (hangs), mend (failed writes), unreadable (read errors), damage, scrub, recover
 package backlog
 
 import (
@@ -37,9 +41,15 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
+	"github.com/psyncd/psyncd/backlog/internal/retention"
+	"github.com/psyncd/psyncd/backlog/internal/tail"
 	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
 )
+
+const lockName = "psyncd.lock"
 
 // Fsync says when the stream is made durable. Snapshots, the manifest and
 // finished segments always are.
@@ -93,22 +103,22 @@ type Store struct {
 	syncMu    sync.Mutex // one fsync at a time, and none during a cut
 
 	writeMu  sync.Mutex
-	active   *appender // nil until the next append makes a segment
-	whole    mark      // the last boundary in the files; ahead of End only under FsyncAlways
-	head     Offset    // the last byte in the files
-	unsynced []*blob   // written since the last fsync; each holds its files
-	newFiles bool      // the folder has changed since the last fsync
+	active   *files.Appender // nil until the next append makes a segment
+	whole    files.Mark      // the last boundary in the files; ahead of End only under FsyncAlways
+	head     Offset          // the last byte in the files
+	unsynced []*files.Blob   // written since the last fsync; each holds its files
+	newFiles bool            // the folder has changed since the last fsync
 
 	written atomic.Int64 // the last boundary that is in the index too
 
 	mu quietMutex
-	manifest
-	ledger   ledger
-	tail     tail
+	contents
+	ledger   manifest.Ledger
+	tail     tail.Tail
 	clock    clock
-	synced   mark
-	doomed   []*blob
-	asides   []aside
+	synced   files.Mark
+	doomed   []*files.Blob
+	asides   []retention.Aside
 	incoming []*Incoming
 	suspects []*suspect
 	readers  map[*Reader]struct{}
@@ -137,6 +147,9 @@ type Store struct {
 	jobs sync.WaitGroup
 }
 
+// contents is what the next manifest will say.
+type contents = manifest.Manifest
+
 // Counters only grow.
 type Counters struct {
 	DamagedFiles, DiskErrors, ScrubbedBytes int64
@@ -148,7 +161,7 @@ type Counters struct {
 func Open(dir string, opts Options) (*Store, error) {
 	s := &Store{opts: opts, dir: dir, fs: opts.fs, readers: map[*Reader]struct{}{}, wake: make(chan struct{}, 1)}
 	s.behind = newBehind(opts.WriteBehind && opts.Fsync != FsyncAlways)
-	s.tail = tail{batchSize: blockSize >> opts.shrink, limit: tailLimit >> (2 * opts.shrink)}
+	s.tail = tail.Tail{BatchSize: files.BlockSize >> opts.shrink, Limit: tail.TailLimit >> (2 * opts.shrink)}
 	s.nearThreads, s.farThreads = make(chan struct{}, readThreads), make(chan struct{}, readThreads)
 	if err := s.open(); err != nil {
 		if s.lock != nil {
@@ -178,7 +191,7 @@ func (s *Store) open() (err error) {
 		s.fs = vfs.Dir(s.dir)
 	}
 	// Before the lock file is made, so that a newer store is left as it was.
-	if _, _, err := readManifest(s.fs); errors.Is(err, ErrNewerFormat) {
+	if _, _, err := manifest.Read(s.fs); errors.Is(err, ErrNewerFormat) {
 		return err
 	}
 	if s.lock, err = s.fs.Lock(lockName); err != nil {
@@ -206,14 +219,14 @@ func (s *Store) close() error {
 	s.tailMu.Lock()
 	defer s.tailMu.Unlock()
 	s.mu.Lock()
-	unwritten := s.tail.size() > 0
+	unwritten := s.tail.Size() > 0
 	s.mu.Unlock()
 	var err error
 	if unwritten {
 		err = s.mendAll()
 	}
 	s.mu.Lock()
-	s.ledger.final = true
+	s.ledger.Final = true
 	s.mu.Unlock()
 	err = cmp.Or(err, s.mend())
 	s.commitMu.Lock()
@@ -260,12 +273,12 @@ func (s *Store) State() State {
 	defer s.mu.Unlock()
 	g, end, now := s.Current, s.end(), s.now()
 	state := State{
-		History: s.held(), DB: g.dbAt(end), Synced: min(s.synced.Offset, g.End.Offset), SnapshotSize: g.SnapshotSize,
+		History: s.held(), DB: g.DBAt(end), Synced: min(s.synced.Offset, g.End.Offset), SnapshotSize: g.SnapshotSize,
 		Used: s.space.total(), Budget: s.budget(0), Failure: s.failure, Trouble: s.trouble(), WindowCut: s.windowCut(now),
 		Readers: len(s.readers), Previous: len(s.Previous), Counters: s.counters,
 	}
-	if newest := g.newest(); newest != nil {
-		state.Snapshot, state.RestoreFrom = newest.Snapshot, s.clock.wall(g.oldest().Snapshot.Taken)
+	if newest := g.Newest(); newest != nil {
+		state.Snapshot, state.RestoreFrom = newest.Snapshot, s.clock.wall(g.Oldest().Snapshot.Taken)
 		if s.clock.lead > 0 {
 			state.Snapshot = new(*newest.Snapshot)
 			state.Snapshot.Taken = s.clock.wall(state.Snapshot.Taken)
@@ -299,7 +312,7 @@ func (s *Store) SetNote(key, value string) error {
 	if s.Notes[key] = value; value == "" {
 		delete(s.Notes, key)
 	}
-	s.ledger.stale = true
+	s.ledger.Stale = true
 	s.mu.Unlock()
 	if s.opts.WriteBehind {
 		return s.unlessHung(s.commit)
@@ -310,9 +323,9 @@ func (s *Store) SetNote(key, value string) error {
 func (s *Store) path(name string) string { return filepath.Join(s.dir, name) }
 
 // newBlob needs mu.
-func (s *Store) newBlob() *blob {
+func (s *Store) newBlob() *files.Blob {
 	s.NextSerial++
-	return &blob{Serial: s.NextSerial - 1}
+	return &files.Blob{Serial: s.NextSerial - 1}
 }
 
 func (s *Store) position() replstream.Position {

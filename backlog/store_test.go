@@ -11,6 +11,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/internal/vfs"
 	"github.com/psyncd/psyncd/replstream"
@@ -55,15 +57,15 @@ func TestSecondOpenIsRefused(t *testing.T) {
 }
 
 func sealed(format int, store []byte) []byte {
-	return fmt.Appendf(nil, `{"format":%d,"crc32c":%d,"store":%s}`, format, envelope{Format: format, Store: store}.sum(), store)
+	return fmt.Appendf(nil, `{"format":%d,"crc32c":%d,"store":%s}`, format, manifest.Envelope{Format: format, Store: store}.Sum(), store)
 }
 
 func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	newer := sealed(Format+1, []byte(`["anything"]`))
 	for name, files := range map[string]map[string][]byte{
-		"both copies":      {manifestNames[0]: newer, manifestNames[1]: newer},
-		"half an upgrade":  {manifestNames[1]: newer},
-		"another checksum": {manifestNames[0]: []byte(`{"format":2}`), manifestNames[1]: []byte(`{"format":2}`)},
+		"both copies":      {manifest.Names[0]: newer, manifest.Names[1]: newer},
+		"half an upgrade":  {manifest.Names[1]: newer},
+		"another checksum": {manifest.Names[0]: []byte(`{"format":2}`), manifest.Names[1]: []byte(`{"format":2}`)},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
@@ -82,8 +84,8 @@ func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 }
 
 func TestForeignFilesSurvive(t *testing.T) {
-	own := baseName(1000, 2)
-	foreign := []string{"dump.rdb", "notes.seg", "psyncd.yaml", "psyncd-1-2.seg", own + ".seg.bak", "old-" + own + ".seg", baseName(0, 0) + ".idx"}
+	own := files.BaseName(1000, 2)
+	foreign := []string{"dump.rdb", "notes.seg", "psyncd.yaml", "psyncd-1-2.seg", own + ".seg.bak", "old-" + own + ".seg", files.BaseName(0, 0) + ".idx"}
 	tr := &trial{t: t, opts: smallStore, disk: faultfs.New(), m: newModel()}
 	for _, name := range foreign {
 		tr.disk.Put(name, []byte(name))

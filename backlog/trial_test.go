@@ -11,6 +11,8 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 	"github.com/psyncd/psyncd/replstream"
 )
@@ -160,8 +162,8 @@ func (tr *trial) accounted() {
 	tr.must(err)
 	st, used := tr.s.State(), tr.disk.Used()
 	// An index is counted with the record that may come next, and a failed write in full.
-	excess := tr.s.space.used - (used - sizes[manifestNames[0]] - sizes[manifestNames[1]] - sizes[tempName])
-	tr.expect(excess >= 0 && excess <= recordSize*int64(len(sizes)/2)+2500*st.DiskErrors && used <= min(st.Used, st.Budget),
+	excess := tr.s.space.used - (used - sizes[manifest.Names[0]] - sizes[manifest.Names[1]] - sizes[manifest.TempName])
+	tr.expect(excess >= 0 && excess <= files.RecordSize*int64(len(sizes)/2)+2500*st.DiskErrors && used <= min(st.Used, st.Budget),
 		"%d bytes on disk, %d in the account (%d too many for the files), a budget of %d", used, st.Used, excess, st.Budget)
 }
 
@@ -187,7 +189,7 @@ var (
 	doTrim       step = func(tr *trial) error { tr.s.trim(2 * tr.s.space.segmentSize.Load()); return nil }
 	doScrub      step = func(tr *trial) error { tr.s.scrub(func(int64) bool { return true }); return nil }
 	// nextBlock needs the clock of a synctest bubble.
-	nextBlock step = func(*trial) error { time.Sleep(blockAge); return nil }
+	nextBlock step = func(*trial) error { time.Sleep(files.BlockAge); return nil }
 )
 
 // feed appends n units at once.
@@ -248,7 +250,7 @@ func (tr *trial) receive(at replstream.Position, db, size int, keep func(*Incomi
 
 func fullSync(offset Offset, size int) step {
 	return func(tr *trial) error {
-		at := replstream.Position{ID: tr.m.begin(mark{offset, 3}), Offset: offset}
+		at := replstream.Position{ID: tr.m.begin(files.Mark{Offset: offset, DB: 3}), Offset: offset}
 		return tr.receive(at, 3, size, (*Incoming).Replace)
 	}
 }

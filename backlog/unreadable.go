@@ -3,46 +3,14 @@ package backlog
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io"
-	"io/fs"
 	"slices"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
+	"github.com/psyncd/psyncd/backlog/internal/survey"
 	"github.com/psyncd/psyncd/internal/vfs"
 )
-
-// ErrUnreadable marks a read error that is not damage, or not yet. The Reader
-// stays valid, and the call is worth another try.
-var ErrUnreadable = errors.New("the disk fails to read")
-
-// readError is an ErrUnreadable that knows its file.
-type readError struct {
-	file string
-	err  error
-}
-
-func (e *readError) Error() string { return fmt.Sprintf("%v %s: %v", ErrUnreadable, e.file, e.err) }
-
-func (e *readError) Unwrap() []error { return []error{ErrUnreadable, e.err} }
-
-// blamesFile reports whether the error could be the file's fault, should it last.
-func (e *readError) blamesFile() bool {
-	return !vfs.Exhausted(e.err) && !errors.Is(e.err, fs.ErrPermission)
-}
-
-func (e *readError) damage() *Damage { return &Damage{File: e.file, Err: e.err} }
-
-// readFailure tells damage from errors that say nothing against the file's bytes.
-func readFailure(file string, err error) error {
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return &Damage{File: file, Err: err}
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return damagef(file, "it is cut short")
-	}
-	return &readError{file, err}
-}
 
 const (
 	// condemnAfter is how long a file must fail to read, while others read well, to be damaged.
@@ -55,17 +23,17 @@ const (
 
 // suspect is a place in a blob that has failed to read.
 type suspect struct {
-	blob *blob
+	blob *files.Blob
 	at   Offset
-	err  *readError
+	err  *files.ReadError
 	// alone is since when other files have read well; zero if they have not.
 	alone time.Time
 }
 
 // readFailed acts on an error from reading b after an offset.
-func (s *Store) readFailed(b *blob, at Offset, err error) {
-	b.trust.forget()
-	var unreadable *readError
+func (s *Store) readFailed(b *files.Blob, at Offset, err error) {
+	b.Trust.Forget()
+	var unreadable *files.ReadError
 	if !errors.As(err, &unreadable) {
 		s.setAside(b, err)
 		return
@@ -91,17 +59,17 @@ func (s *Store) retrySuspects() {
 	s.mu.Unlock()
 	for _, sus := range suspects {
 		s.mu.Lock()
-		v, gone := sus.blob.view(), sus.blob.gone
+		v, gone := sus.blob.View(), sus.blob.Gone
 		s.mu.Unlock()
 		var err error
-		if !gone && sus.at < v.to {
+		if !gone && sus.at < v.To {
 			_, err = s.check(v, sus.at)
 		}
-		if unreadable := (*readError)(nil); errors.As(err, &unreadable) {
+		if unreadable := (*files.ReadError)(nil); errors.As(err, &unreadable) {
 			if !s.lasts(sus, unreadable) {
 				continue
 			}
-			err = unreadable.damage()
+			err = unreadable.Damage()
 		}
 		s.setAside(sus.blob, err)
 		s.mu.Lock()
@@ -111,19 +79,19 @@ func (s *Store) retrySuspects() {
 }
 
 // lasts reports whether a suspect has failed for long enough while the disk worked.
-func (s *Store) lasts(sus *suspect, err *readError) bool {
+func (s *Store) lasts(sus *suspect, err *files.ReadError) bool {
 	s.mu.Lock()
-	names := []string{manifestName}
-	for _, blobs := range [][]*blob{s.Current.Snapshots, s.Current.Segments} {
+	names := []string{manifest.Name}
+	for _, blobs := range [][]*files.Blob{s.Current.Snapshots, s.Current.Segments} {
 		for i, step := 0, max(1, 2*len(blobs)/witnesses); i < len(blobs); i += step {
 			if b := blobs[i]; b != sus.blob && b.To > b.From {
-				names = append(names, b.dataName())
+				names = append(names, b.DataName())
 			}
 		}
 	}
 	s.mu.Unlock()
 	switch {
-	case !err.blamesFile() || !s.mostlyReadable(names):
+	case !err.BlamesFile() || !s.mostlyReadable(names):
 		sus.alone = time.Time{}
 	case sus.alone.IsZero():
 		sus.alone = time.Now()
@@ -146,24 +114,24 @@ func (s *Store) mostlyReadable(names []string) bool {
 
 // surveyPatiently is the survey at start-up. It waits out read errors, since
 // taking one for a torn end would cut off acknowledged writes.
-func (s *Store) surveyPatiently() (*survey, error) {
+func (s *Store) surveyPatiently() (*survey.Survey, error) {
 	var lost []string
 	var alone time.Time
 	for start := time.Now(); ; time.Sleep(s.opts.wait(retryEvery)) {
 		// The last process may have died between a failed fsync and the cut.
-		sv, err := surveyDir(vfs.Uncached(s.fs), func(file string) bool { return slices.Contains(lost, file) })
-		var unreadable *readError
-		if !errors.As(err, &unreadable) || !unreadable.blamesFile() || s.opts.manual || time.Since(start) > s.opts.wait(2*condemnAfter) {
+		sv, err := survey.Take(vfs.Uncached(s.fs), func(file string) bool { return slices.Contains(lost, file) })
+		var unreadable *files.ReadError
+		if !errors.As(err, &unreadable) || !unreadable.BlamesFile() || s.opts.manual || time.Since(start) > s.opts.wait(2*condemnAfter) {
 			return sv, err
 		}
 		s.opts.Log.Error().Err(err).Msg("the disk is failing; waiting for it")
 		switch {
-		case !s.mostlyReadable(manifestNames[:]):
+		case !s.mostlyReadable(manifest.Names[:]):
 			alone = time.Time{}
 		case alone.IsZero():
 			alone = time.Now()
 		case time.Since(alone) >= s.opts.wait(condemnAfter):
-			lost = append(lost, unreadable.file)
+			lost = append(lost, unreadable.File)
 		}
 	}
 }

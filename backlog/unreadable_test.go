@@ -8,6 +8,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/psyncd/psyncd/backlog/internal/files"
+	"github.com/psyncd/psyncd/backlog/internal/manifest"
 	"github.com/psyncd/psyncd/internal/testkit/faultfs"
 )
 
@@ -25,7 +27,7 @@ func TestPassingReadErrorsCondemnNothing(t *testing.T) {
 			time.Sleep(retryEvery)
 		}
 		err = rewind(3)(tr)
-		tr.expect(errors.Is(err, ErrUnreadable) && !errors.Is(err, ErrCannotRewind) && len(tr.files(abandonSuffix)) == 0, "a rewind gave %v", err)
+		tr.expect(errors.Is(err, ErrUnreadable) && !errors.Is(err, ErrCannotRewind) && len(tr.files(files.AbandonSuffix)) == 0, "a rewind gave %v", err)
 		tr.disk.SetHook(nil)
 		tr.s.retrySuspects()
 		tr.must(f.drain())
@@ -37,14 +39,14 @@ func TestPassingReadErrorsCondemnNothing(t *testing.T) {
 func TestLastingReadErrorIsDamage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		tr := aged(t)
-		bad := tr.files(segmentSuffix)[1]
+		bad := tr.files(files.SegmentSuffix)[1]
 		tr.failOn(faultfs.Read, bad, syscall.EIO)
 		start := time.Now()
 		for tr.run(doScrub); tr.s.State().DamagedFiles == 0 && time.Since(start) < time.Hour; time.Sleep(retryEvery) {
 			tr.s.retrySuspects()
 		}
 		took := time.Since(start)
-		tr.expect(took >= condemnAfter && took < 2*condemnAfter && tr.disk.Files()[bad+damagedSuffix] != nil, "it took %v", took)
+		tr.expect(took >= condemnAfter && took < 2*condemnAfter && tr.disk.Files()[bad+files.DamagedSuffix] != nil, "it took %v", took)
 		tr.expect(tr.s.State().Trouble == nil, "the disk still counts as failing")
 		tr.heals()
 	})
@@ -58,9 +60,9 @@ func TestReadErrorsAtStartUp(t *testing.T) {
 	}{
 		"the disk, for a while":   {"", 40 * time.Second, true, true},
 		"the disk, for good":      {"", time.Hour, false, true},
-		"a segment, for a while":  {segmentSuffix, 10 * time.Second, true, true},
-		"a segment, for good":     {segmentSuffix, time.Hour, true, false},
-		"one manifest, for good ": {manifestName, time.Hour, true, true},
+		"a segment, for a while":  {files.SegmentSuffix, 10 * time.Second, true, true},
+		"a segment, for good":     {files.SegmentSuffix, time.Hour, true, false},
+		"one manifest, for good ": {manifest.Name, time.Hour, true, true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"slices"
+
+	"github.com/psyncd/psyncd/backlog/internal/files"
 )
 
 // Report is the outcome of Verify.
@@ -21,13 +23,13 @@ type Report struct {
 // after damage: an error says that the check itself could not be finished.
 func (a *Archive) Verify(ctx context.Context, progress func(done, total int64)) (Report, error) {
 	type part struct {
-		blob *blob
+		blob *files.Blob
 		from Offset
 	}
 	var parts []part
 	var done, total int64
 	for _, h := range a.Histories {
-		for _, b := range h.history.blobs() {
+		for _, b := range h.history.Blobs() {
 			from := b.From
 			if b.Snapshot == nil {
 				from = max(from, h.Start) // damage before it has been dealt with
@@ -42,11 +44,11 @@ func (a *Archive) Verify(ctx context.Context, progress func(done, total int64)) 
 	}
 	for _, p := range parts {
 		at := p.from
-		err := a.inspect(ctx, p.blob, func(v view) (err error) {
-			for at < v.to && err == nil {
+		err := a.inspect(ctx, p.blob, func(v files.View) (err error) {
+			for at < v.To && err == nil {
 				if err = context.Cause(ctx); err == nil {
-					at, err = v.verify(at, min(v.to, at+checkAhead), nil)
-					at = min(at, v.to)
+					at, err = v.Verify(at, min(v.To, at+checkAhead), nil)
+					at = min(at, v.To)
 					progress(done+int64(at-p.from), total)
 				}
 			}
@@ -54,14 +56,14 @@ func (a *Archive) Verify(ctx context.Context, progress func(done, total int64)) 
 		})
 		done, r.Bytes = done+int64(p.blob.To-p.from), r.Bytes+int64(at-p.from)
 		var damage *Damage
-		var unreadable *readError
+		var unreadable *files.ReadError
 		switch {
 		case errors.Is(err, ErrChanged):
 			r.Deleted++
 		case errors.As(err, &damage):
 			r.add(damage)
-		case errors.As(err, &unreadable) && unreadable.blamesFile():
-			r.add(unreadable.damage())
+		case errors.As(err, &unreadable) && unreadable.BlamesFile():
+			r.add(unreadable.Damage())
 		case err != nil:
 			return r, err
 		case p.blob.Snapshot != nil:

@@ -1,4 +1,4 @@
-package backlog
+package files
 
 import (
 	"sync"
@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// trustFor is how long a write or a check vouches for bytes.
-	trustFor = 2 * time.Second
+	// TrustFor is how long a write or a check vouches for bytes.
+	TrustFor = 2 * time.Second
 	// trustUnchangedFor is how long a check does while the file system shows no change to the file.
 	trustUnchangedFor = 30 * time.Second
 )
@@ -18,9 +18,9 @@ const (
 // so that many replicas cost one check. At most one lock of checking is held at a
 // time, and it is taken before mu.
 type trust struct {
-	// checking is picked by offset and held while bytes are verified, so Readers at
+	// Checking is picked by offset and held while bytes are verified, so Readers at
 	// about one offset wait for the first one's check and do not repeat it.
-	checking [4]sync.Mutex
+	Checking [4]sync.Mutex
 
 	mu     sync.Mutex
 	recent vouched
@@ -71,12 +71,12 @@ func (v vouched) reach(from Offset, notBefore time.Time) Offset {
 	return to
 }
 
-// add vouches for a range of the file, which had that version before the check.
+// Add vouches for a range of the file, which had that version before the check.
 // The zero Version stands for one that is not known.
-func (t *trust) add(from, to Offset, now time.Time, version vfs.Version) {
+func (t *trust) Add(from, to Offset, now time.Time, version vfs.Version) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.recent.add(from, to, now, trustFor); version == (vfs.Version{}) {
+	if t.recent.add(from, to, now, TrustFor); version == (vfs.Version{}) {
 		return
 	}
 	if version != t.version {
@@ -85,10 +85,10 @@ func (t *trust) add(from, to Offset, now time.Time, version vfs.Version) {
 	t.unchanged.add(from, to, now, trustUnchangedFor)
 }
 
-// reach returns how far the bytes after from are vouched for, to a Reader that
+// Reach returns how far the bytes after from are vouched for, to a Reader that
 // was opened then. What happened to the file before that must be found.
-func (t *trust) reach(from Offset, opened, now time.Time, version vfs.Version) Offset {
-	notBefore := now.Add(-trustFor)
+func (t *trust) Reach(from Offset, opened, now time.Time, version vfs.Version) Offset {
+	notBefore := now.Add(-TrustFor)
 	if notBefore.Before(opened) {
 		notBefore = opened
 	}
@@ -101,7 +101,8 @@ func (t *trust) reach(from Offset, opened, now time.Time, version vfs.Version) O
 	return to
 }
 
-func (t *trust) forget() {
+// Forget has every byte checked again.
+func (t *trust) Forget() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.recent, t.unchanged = nil, nil
