@@ -156,6 +156,12 @@ func TestTheReadListenerDoesNotDialItself(t *testing.T) {
 	tier.WaitStatus("the replica to be offered", func(s status.Status) bool { return s.Reads.Offered == 1 })
 	_, err := answeredBy(tier.reader())
 	wantErrorWith(t, err, "--read-listen itself")
+	rig.Holds(t, time.Second, "no chain of connections", func() error {
+		if n := tier.Status().Counters.Rejected["no_replica"]; n > 50 {
+			return fmt.Errorf("%d were rejected", n)
+		}
+		return nil
+	})
 }
 
 func TestTheReadListenerPassesEveryByte(t *testing.T) {

@@ -53,6 +53,8 @@ type Gateway struct {
 	lockedAt atomic.Pointer[time.Time]
 
 	balancer balancer
+	// ownAddrs holds when a replica's address last led to the read listener itself.
+	ownAddrs sync.Map
 	// fallbacks are the readers at the origin now, and refusals the times that a replica was skipped.
 	fallbacks, refusals atomic.Int64
 }

@@ -20,6 +20,8 @@ const (
 	replicaPatience = time.Second
 	// mostTries bounds how long a client waits before it is told.
 	mostTries = 8
+	// ownFor is how long an address that led back here is not dialled. A name may be corrected meanwhile.
+	ownFor = 10 * time.Second
 
 	rejectedNoReplica = "no_replica"
 	rejectedProtocol  = "protocol"
@@ -95,6 +97,9 @@ func (g *Gateway) readFromOrigin(ctx, term context.Context, conn net.Conn, addr 
 
 // readFrom tunnels conn to a server until term ends. After an error, conn is untouched.
 func (g *Gateway) readFrom(ctx, term context.Context, conn net.Conn, addr string, patience time.Duration) error {
+	if found, _ := g.ownAddrs.Load(addr); found != nil && time.Since(found.(time.Time)) < ownFor {
+		return errOwnAddress
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(term, cancel)()
@@ -105,6 +110,8 @@ func (g *Gateway) readFrom(ctx, term context.Context, conn net.Conn, addr string
 	defer wire.Abort(server)
 	defer context.AfterFunc(ctx, func() { wire.Abort(server) })()
 	if server.RemoteAddr().String() == conn.LocalAddr().String() {
+		// That connection is being served too, and must not dial the next.
+		g.ownAddrs.Store(addr, time.Now())
 		return errOwnAddress
 	}
 	if err := g.sound(server, patience); err != nil {
