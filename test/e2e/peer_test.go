@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -89,26 +90,39 @@ func TestPeerRelaysWhileOurOwnPathIsDown(t *testing.T) {
 	wantNoResync(t, a, b)
 }
 
-func TestPeerThatHasMovedPastUsStillStandsInForTheOrigin(t *testing.T) {
+func TestPeerThatHasMovedPastUsIsOnlyForALongOutage(t *testing.T) {
 	t.Parallel()
-	origin := rig.StartRedis(t, relaySmallBacklog)
-	a, b := startPeerPair(t, origin)
-	relayWant(t, "the source of b's first snapshot", b.Status().Snapshot.Source, a.Addr)
-	b.Kill()
-	b.path.Sever()
-	// A full sync starts a's stream anew, past b's end.
-	a.Kill()
-	origin.Churn(2 * relayMiB)
-	a.Flags = nil
-	a.Start()
-	rig.Converged(t, origin, a)
-	forks := origin.Syncs().Full
+	for name, long := range map[string]bool{"short": false, "long": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			origin := rig.StartRedis(t, relayLargeBacklog, pingEachSecond)
+			a, b := startPeerPair(t, origin)
+			relayWant(t, "the source of b's first snapshot", b.Status().Snapshot.Source, a.Addr)
+			b.Stop()
+			a.Stop()
+			origin.Churn(1000)
+			a.Dir, a.Flags = filepath.Join(t.TempDir(), "new"), nil
+			a.Start()
+			rig.Converged(t, origin, a)
+			forks := origin.Syncs().Full
 
-	b.Start()
-	b.waitVia(a.Addr)
-	origin.Churn(1000)
-	rig.Converged(t, origin, b, b.replica)
-	relayWant(t, "the origin's sync_full", origin.Syncs().Full, forks)
+			if b.path.Sever(); long {
+				b.Flags = append(b.Flags, "--repl-timeout", "5s")
+				b.Start()
+				b.waitVia(a.Addr)
+			} else {
+				failed := b.ExpectLog("cannot sync with the upstream")
+				b.Start()
+				failed()
+				b.path.Heal()
+			}
+			origin.Churn(1000)
+			rig.Converged(t, origin, b, b.replica)
+			if relayWant(t, "the origin's sync_full", origin.Syncs().Full, forks); !long {
+				wantNoResync(t, b)
+			}
+		})
+	}
 }
 
 func TestPeersThatBothLoseTheOriginDoNotVouchForEachOther(t *testing.T) {

@@ -18,6 +18,8 @@ const (
 	FillGap PeerUse = "it has stream that the origin may no longer hold"
 	// TakeSnapshot has the peer's stored snapshot spare the origin a fork.
 	TakeSnapshot PeerUse = "its snapshot spares the origin a fork"
+	// StartOver costs every replica a full sync, which the origin might yet spare them. So it is for a long outage only.
+	StartOver PeerUse = "our own path to the origin stays down, and the peer no longer has our position"
 )
 
 // SafeToResume reports whether the origin will answer +CONTINUE, even if its
@@ -60,7 +62,7 @@ func PeerAlone(ours backlog.History, peer replstream.Info, newMaster bool) PeerU
 	case live && (plan.Partial || plan.Behind):
 		return Relay
 	case live && same && ours.End < peer.BacklogFrom && peer.HasSnapshot:
-		return TakeSnapshot
+		return StartOver
 	case same && plan.Partial && peer.Offset > ours.End:
 		// Only one of two can be ahead, so this makes no circle.
 		return FillGap

@@ -29,7 +29,7 @@ func TestUseOfAPeer(t *testing.T) {
 		"it has found the new master":   {PeerAlone(ours, server("c", 0, 9000, live, earlier{{ID: "b", Offset: 1000}}), true), Relay},
 		"it would take us back":         {PeerAlone(ours, server("c", 0, 9000, live, earlier{{ID: "b", Offset: 900}}), false), NoUse},
 		"it has another history":        {PeerAlone(ours, server("x", 0, 9000, live, nil), false), NoUse},
-		"it no longer has our place":    {PeerAlone(ours, server("b", 3000, 9000, live, nil), false), TakeSnapshot},
+		"it no longer has our place":    {PeerAlone(ours, server("b", 3000, 9000, live, nil), false), StartOver},
 		"and is cut off too":            {PeerAlone(ours, server("b", 3000, 9000, down, nil), false), NoUse},
 		"and is on the old master":      {PeerAlone(ours, server("b", 3000, 9000, live, nil), true), NoUse},
 		"we have nothing":               {PeerAlone(backlog.History{}, server("x", 0, 9000, live, nil), false), TakeSnapshot},

@@ -37,6 +37,8 @@ type detours struct {
 	tries int
 	// last is why the last attempt ended.
 	last error
+	// cutSince is since when no dial has found a path to the origin, or zero.
+	cutSince time.Time
 }
 
 // isNewMaster goes by the store, since a restart must not make an abandoned branch look current.
@@ -55,7 +57,11 @@ func (l *Link) noteMaster(addr string) {
 // NoMaster says why there is no address.
 func (l *Link) dial(ctx context.Context, addr string, noMaster error) (*remote.Conn, policy.PeerUse, error) {
 	alone := func(peer replstream.Info) policy.PeerUse {
-		return policy.PeerAlone(l.Store.State().History, peer, l.detours.newMaster)
+		use := policy.PeerAlone(l.Store.State().History, peer, l.detours.newMaster)
+		if cut := l.detours.cutSince; use == policy.StartOver && (cut.IsZero() || time.Since(cut) < l.Dialer.Timeout) {
+			return policy.NoUse
+		}
+		return use
 	}
 	// A silent origin would take seconds to fail again.
 	if errors.Is(l.detours.last, errPeerIsBetter) {
@@ -67,6 +73,11 @@ func (l *Link) dial(ctx context.Context, addr string, noMaster error) (*remote.C
 	err := noMaster
 	if err == nil {
 		origin, err = l.Dialer.Upstream(ctx, addr, l.redial.patience(), &l.traffic)
+	}
+	if err == nil && reachOf(origin.Info) != replstream.PathDown {
+		l.detours.cutSince = time.Time{}
+	} else if l.detours.cutSince.IsZero() {
+		l.detours.cutSince = time.Now()
 	}
 	var peer *remote.Conn
 	var use policy.PeerUse
