@@ -105,7 +105,9 @@ func (p *promotion) awaitLastBytes(ctx context.Context, origin *server) error {
 	}
 	own, began := p.fleet[0], time.Now()
 	return p.await(ctx, own, "the old origin's "+origin.position().String(), func() (bool, error) {
-		switch gap := origin.position().offset - own.position().offset; {
+		gap := origin.position().offset - own.position().offset
+		beyondReplica := origin.position().offset - p.replica.position().offset
+		switch {
 		case gap <= 0 || !origin.holds(own.position()):
 			return true, nil
 		case time.Since(began) < lastBytesTime:
@@ -113,7 +115,7 @@ func (p *promotion) awaitLastBytes(ctx context.Context, origin *server) error {
 		case !own.linkUp() && p.replica.holds(origin.position()):
 			// A crash has cost psyncd its last bytes, and the new origin will send them again.
 			return true, nil
-		case gap == pingBytes:
+		case gap == pingBytes, !own.linkUp() && beyondReplica == pingBytes && origin.holds(p.replica.position()):
 			p.warn("psyncd has missed the last PING of %s, which will cost that server a full sync from psyncd", origin.addr)
 			return true, nil
 		case own.linkUp():

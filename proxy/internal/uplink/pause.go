@@ -12,6 +12,9 @@ import (
 // pausedNote is set while the operator keeps psyncd off its upstream.
 const pausedNote = "paused"
 
+// syncPatience is short, since a promotion that waits for a pause may be holding up writes.
+const syncPatience = 3 * time.Second
+
 var errPaused = errors.New("paused by PSYNCD PAUSE; send PSYNCD RESUME to rejoin the upstream")
 
 func (l *Link) paused() bool { return l.Store.Note(pausedNote) != "" }
@@ -32,10 +35,10 @@ func (l *Link) Pause(ctx context.Context) error {
 		return noteErr
 	}
 	// After a crash no upstream would send the last bytes again. A bad disk must not stop a promotion, though.
-	ctx, cancel := context.WithTimeout(ctx, remote.BusyTimeout)
+	ctx, cancel := context.WithTimeout(ctx, syncPatience)
 	defer cancel()
 	if err := l.Store.SyncContext(ctx); err != nil {
-		l.Journal.Log.Warn().Err(err).Msg("paused, but the end of the stream is not on the disk")
+		l.Journal.Log.Warn().Err(err).Msg("paused, but the end of the stream is not on the disk yet")
 	}
 	return nil
 }
