@@ -23,9 +23,14 @@ func TestRelayRefreshIsSharedAndRare(t *testing.T) {
 	stale := c.origin.Offset()
 	c.wantFull(1, 0) // a long replay alone is no reason to fork
 
-	c.uplink.BlackHole()
+	// All must be waiting before the refresh gives up its dial, so they are started first.
+	nowhere := rig.Addr(t)
 	for range 4 {
-		c.add(c.relay.Addr)
+		c.add(nowhere)
+	}
+	c.uplink.BlackHole()
+	for _, replica := range c.replicas {
+		replica.ReplicaOf(c.relay.Addr)
 	}
 	c.waitReplicas(4, status.ReplicaWaiting)
 	c.uplink.Heal()
