@@ -337,3 +337,17 @@ func TestALateStretchStaysStaleOverARestart(t *testing.T) {
 		}
 	})
 }
+
+func TestAMasterThatIsLoadingVouchesForNothingBeforeItsDump(t *testing.T) {
+	old, next := storetest.ID, replstream.ID(strings.Repeat("b", 40))
+	before, loading := time.Now(), time.Now().Add(time.Minute)
+	var s samples
+	s.add(backlog.History{ID: old}, sample{replstream.Position{ID: old, Offset: 100}, before})
+	s.add(backlog.History{ID: old}, sample{replstream.Position{ID: next}, loading})
+	s.follow(backlog.History{ID: next, Earlier: []replstream.Position{{ID: old, Offset: 500}}})
+	for offset, want := range map[replstream.Offset]time.Time{499: before, 500: loading} {
+		if got, _ := latest(s.onHistory, offset); !got.at.Equal(want) {
+			t.Errorf("offset %d was current %s after the first sample, want %s", offset, got.at.Sub(before), want.Sub(before))
+		}
+	}
+}

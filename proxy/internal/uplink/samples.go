@@ -35,7 +35,7 @@ func (s *samples) add(h backlog.History, next sample) {
 	s.follow(h)
 	if next.ID == h.ID {
 		next.ID = h.ID // its own is a part of the whole INFO text, and would keep that in memory
-		s.onHistory = extend(s.onHistory, next)
+		s.onHistory = extend(s.onHistory, pastBranchPoint(h, next))
 	} else if _, former := h.Limit(next.ID); !former {
 		// What a master of a former id says now tells nothing about today's origin.
 		s.early = extend(slices.DeleteFunc(s.early, func(old sample) bool { return old.ID != next.ID }), next)
@@ -51,9 +51,21 @@ func (s *samples) follow(h backlog.History) {
 	s.id, s.onHistory, s.early = h.ID, nil, nil
 	for _, old := range all {
 		if h.Passes(old.Position) {
-			s.onHistory = extend(s.onHistory, old)
+			s.onHistory = extend(s.onHistory, pastBranchPoint(h, old))
 		}
 	}
+}
+
+// pastBranchPoint keeps a sample from vouching for offsets that lie before its id began. A
+// master that is loading its dump already has its new id, but still says offset 0.
+func pastBranchPoint(h backlog.History, s sample) sample {
+	for _, earlier := range h.Earlier {
+		if earlier.ID == s.ID {
+			break
+		}
+		s.Offset = max(s.Offset, earlier.Offset)
+	}
+	return s
 }
 
 // extend keeps only the samples that are the best for some offset.

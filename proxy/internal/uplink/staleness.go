@@ -99,5 +99,10 @@ func (l *Link) StalenessAt(ctx context.Context, p replstream.Position) (time.Dur
 			return 0, ErrOffHistory
 		}
 	}
-	return l.staleness.of(p.Offset), nil
+	stale := l.staleness.of(p.Offset)
+	// After a rewind meanwhile, that was the answer for another stream's offset.
+	if !l.Store.State().Passes(p) {
+		return 0, ErrOffHistory
+	}
+	return stale, nil
 }
