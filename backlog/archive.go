@@ -82,9 +82,9 @@ func readArchive(ctx context.Context, dir vfs.FS, pace pace) (*Archive, error) {
 	}
 	// The survey puts the parts of a split history last, whatever their age.
 	slices.SortStableFunc(sv.Previous, func(a, b *manifest.History) int { return cmp.Compare(b.LastSerial(), a.LastSerial()) })
-	for _, g := range slices.Insert(sv.Previous, 0, sv.Current) {
-		if g.ID != "" {
-			a.Histories = append(a.Histories, newArchived(a, g, sv))
+	for _, hist := range slices.Insert(sv.Previous, 0, sv.Current) {
+		if hist.ID != "" {
+			a.Histories = append(a.Histories, newArchived(a, hist, sv))
 		}
 	}
 	return a, nil

@@ -35,9 +35,9 @@ type Archived struct {
 	snapshots []*files.Blob
 }
 
-func newArchived(a *Archive, g *manifest.History, sv *survey.Survey) *Archived {
-	h := &Archived{ID: g.ID, Start: g.Start, End: g.End.Offset, Reached: max(g.Reached, g.End.Offset), archive: a, history: g}
-	for _, r := range g.Rewinds {
+func newArchived(a *Archive, hist *manifest.History, sv *survey.Survey) *Archived {
+	h := &Archived{ID: hist.ID, Start: hist.Start, End: hist.End.Offset, Reached: max(hist.Reached, hist.End.Offset), archive: a, history: hist}
+	for _, r := range hist.Rewinds {
 		if _, kept := sv.Sizes[r.File]; !kept {
 			r.File = ""
 		}
@@ -46,8 +46,8 @@ func newArchived(a *Archive, g *manifest.History, sv *survey.Survey) *Archived {
 			h.Rewinds = append(h.Rewinds, r)
 		}
 	}
-	for _, b := range g.Snapshots {
-		if g.Usable(b) {
+	for _, b := range hist.Snapshots {
+		if hist.Usable(b) {
 			h.Snapshots, h.snapshots = append(h.Snapshots, *b.Snapshot), append(h.snapshots, b)
 		}
 	}

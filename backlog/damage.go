@@ -20,9 +20,9 @@ func (s *Store) setAside(b *files.Blob, err error) {
 	_ = s.syncStream()
 
 	s.mu.Lock()
-	g := s.Current
-	held := slices.Contains(g.Segments, b) || slices.Contains(g.Snapshots, b)
-	if s.closing || !held || (b.Snapshot == nil && damage.GoodAfter != 0 && damage.GoodAfter <= g.Start) {
+	hist := s.Current
+	held := slices.Contains(hist.Segments, b) || slices.Contains(hist.Snapshots, b)
+	if s.closing || !held || (b.Snapshot == nil && damage.GoodAfter != 0 && damage.GoodAfter <= hist.Start) {
 		s.mu.Unlock()
 		return // deleted on purpose, or already dealt with
 	}
@@ -30,14 +30,14 @@ func (s *Store) setAside(b *files.Blob, err error) {
 		s.mu.Unlock()
 		return // Prepare cuts it back, which costs less; what remains is checked again
 	}
-	writing := b.Snapshot == nil && b.Serial >= s.TailSerial && (b == g.Segments[len(g.Segments)-1] || b.To > g.End.Offset)
-	before, whole := g.Excise(b, damage)
+	writing := b.Snapshot == nil && b.Serial >= s.TailSerial && (b == hist.Segments[len(hist.Segments)-1] || b.To > hist.End.Offset)
+	before, whole := hist.Excise(b, damage)
 	if before != nil {
 		s.doom(before.Cut(files.Mark{Offset: min(before.End.Offset, s.synced.Offset)}))
 		s.retire(before)
 	}
 	s.stopReaders(damage, func(r *Reader) bool {
-		return r.snapshot == b || (b.Snapshot == nil && r.Offset() < g.Start)
+		return r.snapshot == b || (b.Snapshot == nil && r.Offset() < hist.Start)
 	})
 	s.reportDamage(damage)
 	if b.Gone, s.ledger.Stale = whole, true; whole && writing && s.failure == nil {

@@ -45,6 +45,6 @@ func (h History) Holds(p replstream.Position) bool {
 	return h.Passes(p) && p.Offset >= h.Start && p.Offset <= h.End
 }
 
-func span(g *manifest.History) History {
-	return History{ID: g.ID, Start: g.Start, End: g.End.Offset, Earlier: g.Earlier}
+func span(hist *manifest.History) History {
+	return History{ID: hist.ID, Start: hist.Start, End: hist.End.Offset, Earlier: hist.Earlier}
 }

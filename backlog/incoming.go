@@ -236,12 +236,12 @@ func (s *Store) beginHistory(next func(old *manifest.History) *manifest.History,
 }
 
 // retire needs mu.
-func (s *Store) retire(g *manifest.History) {
-	if g.Empty() {
+func (s *Store) retire(hist *manifest.History) {
+	if hist.Empty() {
 		return
 	}
-	g.Retired = s.now()
-	if s.Previous = append(s.Previous, g); len(s.Previous) <= maxPrevious {
+	hist.Retired = s.now()
+	if s.Previous = append(s.Previous, hist); len(s.Previous) <= maxPrevious {
 		return
 	}
 	least := retention.Smallest(s.Previous)
@@ -249,7 +249,7 @@ func (s *Store) retire(g *manifest.History) {
 		lost.describe(s.logLater(zerolog.WarnLevel, "deleted the smallest replaced history, since there are too many")).Int("kept", maxPrevious)
 	}
 	s.doom(least.Blobs())
-	s.Previous = slices.DeleteFunc(s.Previous, func(g *manifest.History) bool { return g == least })
+	s.Previous = slices.DeleteFunc(s.Previous, func(hist *manifest.History) bool { return hist == least })
 }
 
 // Add makes it a snapshot of the current history. It returns ErrNotHeld unless
@@ -264,12 +264,12 @@ func (in *Incoming) Add(info Snapshot) error {
 		return err
 	}
 	s.mu.Lock()
-	if g := s.Current; span(g).Holds(in.at) {
-		i := len(g.Snapshots)
-		for i > 0 && g.Snapshots[i-1].Snapshot.Offset > in.at.Offset {
+	if hist := s.Current; span(hist).Holds(in.at) {
+		i := len(hist.Snapshots)
+		for i > 0 && hist.Snapshots[i-1].Snapshot.Offset > in.at.Offset {
 			i--
 		}
-		g.Snapshots, g.SnapshotSize = slices.Insert(slices.Clone(g.Snapshots), i, b), b.Snapshot.Size
+		hist.Snapshots, hist.SnapshotSize = slices.Insert(slices.Clone(hist.Snapshots), i, b), b.Snapshot.Size
 		s.ledger.Reshaped(s.Revision)
 		in.keep()
 	}

@@ -121,16 +121,16 @@ func (s *Store) evictOne(choose func(retention.Holdings) retention.Victim, caref
 
 // takeOut needs mu. It removes a blob from the store's state.
 func (s *Store) takeOut(v retention.Victim) {
-	g, before, inService := s.Current, restorableOf(v.Of), s.Current.Newest()
+	hist, before, inService := s.Current, restorableOf(v.Of), s.Current.Newest()
 	v.Of.Remove(v.Blob)
 	v.Blob.Gone, s.ledger.Stale, s.ledger.WantsTrimming = true, true, false
-	if v.Of == g || v.Blob.Snapshot != nil {
+	if v.Of == hist || v.Blob.Snapshot != nil {
 		s.stopReaders(ErrEvicted, func(r *Reader) bool { return r.needs(v.Blob) })
 	}
-	if inService != nil && g.Newest() == nil && len(s.incoming) > 0 {
+	if inService != nil && hist.Newest() == nil && len(s.incoming) > 0 {
 		// The new snapshot may never arrive whole, and then this one is the only copy.
-		g.Remove(inService)
-		s.retire(manifest.SnapshotAlone(inService, replstream.Position{ID: g.ID, Offset: g.End.Offset}))
+		hist.Remove(inService)
+		s.retire(manifest.SnapshotAlone(inService, replstream.Position{ID: hist.ID, Offset: hist.End.Offset}))
 	}
 	s.Previous = slices.DeleteFunc(s.Previous, (*manifest.History).Empty)
 	s.logEvicted(v.Of, before)

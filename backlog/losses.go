@@ -21,12 +21,12 @@ type restorable struct {
 
 func (r restorable) exists() bool { return r.id != "" }
 
-func restorableOf(g *manifest.History) restorable {
-	oldest := g.Oldest()
+func restorableOf(hist *manifest.History) restorable {
+	oldest := hist.Oldest()
 	if oldest == nil {
 		return restorable{}
 	}
-	return restorable{g.ID, oldest.Snapshot.Offset, g.End.Offset, oldest.Snapshot.Taken, g.Retired}
+	return restorable{hist.ID, oldest.Snapshot.Offset, hist.End.Offset, oldest.Snapshot.Taken, hist.Retired}
 }
 
 // without returns the part of r that left lacks. A deletion takes from one end only.
@@ -54,9 +54,9 @@ func (r restorable) describe(event *zerolog.Event) *zerolog.Event {
 	return event
 }
 
-// logEvicted needs mu. It names what g could restore before an eviction, and now cannot.
-func (s *Store) logEvicted(g *manifest.History, before restorable) {
-	left, now := restorableOf(g), s.now()
+// logEvicted needs mu. It names what hist could restore before an eviction, and now cannot.
+func (s *Store) logEvicted(hist *manifest.History, before restorable) {
+	left, now := restorableOf(hist), s.now()
 	lost := before.without(left)
 	if !lost.exists() {
 		return
@@ -67,9 +67,9 @@ func (s *Store) logEvicted(g *manifest.History, before restorable) {
 	level := zerolog.WarnLevel
 	var message string
 	switch {
-	case g != s.Current && left.exists():
+	case hist != s.Current && left.exists():
 		message = "deleted a part of a replaced history to stay within the disk budget"
-	case g != s.Current:
+	case hist != s.Current:
 		message = "deleted a replaced history to stay within the disk budget"
 	case left.exists():
 		level, message = zerolog.InfoLevel, "deleted the oldest restore points to stay within the disk budget"
@@ -79,7 +79,7 @@ func (s *Store) logEvicted(g *manifest.History, before restorable) {
 		message = "the stream has outgrown the disk budget; the next new replica needs a fresh snapshot"
 	}
 	event := lost.describe(s.logLater(level, message)).Int64("budget", s.budget(0))
-	if g == s.Current && !left.exists() {
+	if hist == s.Current && !left.exists() {
 		event.Int64("snapshot_offset", int64(lost.from))
 	}
 

@@ -70,9 +70,9 @@ func (s *Store) adopt(sv *survey.Survey, tidy bool) {
 		delete(rest, b.DataName())
 		delete(rest, b.IndexName())
 	}
-	for _, g := range manifest.Histories(&s.contents) {
-		s.LargestSnapshot = max(s.LargestSnapshot, g.SnapshotSize)
-		for _, b := range g.Blobs() {
+	for _, hist := range manifest.Histories(&s.contents) {
+		s.LargestSnapshot = max(s.LargestSnapshot, hist.SnapshotSize)
+		for _, b := range hist.Blobs() {
 			if account(b); b.Snapshot != nil {
 				s.LargestSnapshot = max(s.LargestSnapshot, b.Snapshot.Size)
 			}

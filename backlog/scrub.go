@@ -70,10 +70,10 @@ func (s *Store) scrubManifest() {
 func (s *Store) scrub(proceed func(int64) bool) {
 	s.scrubManifest()
 	s.mu.Lock()
-	g := *s.Current
+	hist := *s.Current
 	s.mu.Unlock()
 	var views []files.View
-	for _, b := range g.Blobs() {
+	for _, b := range hist.Blobs() {
 		s.mu.Lock()
 		views = append(views, b.View())
 		s.mu.Unlock()
@@ -90,7 +90,7 @@ func (s *Store) scrub(proceed func(int64) bool) {
 	for _, v := range views {
 		at := v.Blob.From
 		if v.Blob.Snapshot == nil {
-			at = max(at, g.Start)
+			at = max(at, hist.Start)
 		}
 		for at < v.To {
 			good, err := s.check(v, at)

@@ -271,14 +271,14 @@ type State struct {
 func (s *Store) State() State {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	g, end, now := s.Current, s.end(), s.now()
+	hist, end, now := s.Current, s.end(), s.now()
 	state := State{
-		History: s.held(), DB: g.DBAt(end), Synced: min(s.synced.Offset, g.End.Offset), SnapshotSize: g.SnapshotSize,
+		History: s.held(), DB: hist.DBAt(end), Synced: min(s.synced.Offset, hist.End.Offset), SnapshotSize: hist.SnapshotSize,
 		Used: s.space.total(), Budget: s.budget(0), Failure: s.failure, Trouble: s.trouble(), WindowCut: s.windowCut(now),
 		Readers: len(s.readers), Previous: len(s.Previous), Counters: s.counters,
 	}
-	if newest := g.Newest(); newest != nil {
-		state.Snapshot, state.RestoreFrom = newest.Snapshot, s.clock.wall(g.Oldest().Snapshot.Taken)
+	if newest := hist.Newest(); newest != nil {
+		state.Snapshot, state.RestoreFrom = newest.Snapshot, s.clock.wall(hist.Oldest().Snapshot.Taken)
 		if s.clock.lead > 0 {
 			state.Snapshot = new(*newest.Snapshot)
 			state.Snapshot.Taken = s.clock.wall(state.Snapshot.Taken)

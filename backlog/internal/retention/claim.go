@@ -56,6 +56,6 @@ func (h Holdings) ForHeadroom(enough, receiving bool) Victim {
 // Smallest returns the replaced history to give up when there are too many. Going by
 // age would let an origin that keeps restarting empty push out the last one with data.
 func Smallest(previous []*manifest.History) *manifest.History {
-	size := func(g *manifest.History) int64 { return g.SnapshotSize + int64(g.End.Offset-g.Start) }
+	size := func(hist *manifest.History) int64 { return hist.SnapshotSize + int64(hist.End.Offset-hist.Start) }
 	return slices.MinFunc(previous, func(a, b *manifest.History) int { return cmp.Compare(size(a), size(b)) })
 }

@@ -80,8 +80,8 @@ func (h Holdings) harmless() Victim {
 // Reclaimable is how many bytes of the histories choose would give to a claim
 // that may not take all.
 func (h Holdings) Reclaimable(c Claim) (size int64) {
-	g := h.Current
-	newest, oldestKept := g.Newest(), h.anchor()
+	hist := h.Current
+	newest, oldestKept := hist.Newest(), h.anchor()
 	if c == MayTakeExpendable {
 		oldestKept = newest
 		for _, p := range h.Previous {
@@ -97,12 +97,12 @@ func (h Holdings) Reclaimable(c Claim) (size int64) {
 			}
 		}
 	}
-	for _, b := range g.Snapshots {
+	for _, b := range hist.Snapshots {
 		if b != newest && b != oldestKept && !h.Pinned(b) {
 			size += b.DiskSize
 		}
 	}
-	for _, b := range g.Segments[:max(len(g.Segments)-1, 0)] {
+	for _, b := range hist.Segments[:max(len(hist.Segments)-1, 0)] {
 		if h.Pinned(b) || (oldestKept != nil && b.To > oldestKept.Snapshot.Offset) {
 			break
 		}
@@ -119,8 +119,8 @@ func (h Holdings) useless() Victim {
 // expendable returns what is missed least, among what can go without dropping a
 // replica or the snapshot in service.
 func (h Holdings) expendable() Victim {
-	g := h.Current
-	newest, anchor := g.Newest(), h.anchor()
+	hist := h.Current
+	newest, anchor := hist.Newest(), h.anchor()
 	old := func(p *manifest.History) bool { return h.RestoreFrom.IsZero() || p.Retired.Before(h.RestoreFrom) }
 	superseded := func(_ int, b *files.Blob) bool { return b != newest && !h.Pinned(b) }
 	return first(
@@ -129,7 +129,7 @@ func (h Holdings) expendable() Victim {
 		h.fromPrevious(old),
 		// The last but one stays a while: a rewind may go back past the newest.
 		h.snapshot(func(i int, b *files.Blob) bool {
-			return superseded(i, b) && i < len(g.Snapshots)-2 && anchor != nil && b.Snapshot.Offset < anchor.Snapshot.Offset
+			return superseded(i, b) && i < len(hist.Snapshots)-2 && anchor != nil && b.Snapshot.Offset < anchor.Snapshot.Offset
 		}),
 		h.oldestSegmentBefore(anchor),
 		h.fromPrevious(func(*manifest.History) bool { return true }),
@@ -144,8 +144,8 @@ func (h Holdings) expendable() Victim {
 // snapshot, while the current one has none to take its place.
 func (h Holdings) lastCopy() *manifest.History {
 	if n := len(h.Previous); n > 0 && h.Current.Newest() == nil {
-		if g := h.Previous[n-1]; len(g.Segments) == 0 && len(g.Snapshots) == 1 && g.Newest() != nil {
-			return g
+		if hist := h.Previous[n-1]; len(hist.Segments) == 0 && len(hist.Snapshots) == 1 && hist.Newest() != nil {
+			return hist
 		}
 	}
 	return nil
@@ -159,8 +159,8 @@ func (h Holdings) lastResort() Victim {
 		return oldest
 	}
 	var lastCopy Victim
-	if g := h.lastCopy(); g != nil {
-		lastCopy = Victim{Of: g, Blob: g.Snapshots[0]}
+	if hist := h.lastCopy(); hist != nil {
+		lastCopy = Victim{Of: hist, Blob: hist.Snapshots[0]}
 	}
 	return first(
 		h.snapshot(func(_ int, b *files.Blob) bool { return b != newest }),
@@ -199,11 +199,11 @@ func (h Holdings) snapshot(may func(int, *files.Blob) bool) Victim {
 
 // oldestSegment returns the first segment of the current history, unless it is still being written or published.
 func (h Holdings) oldestSegment() Victim {
-	g := h.Current
-	if len(g.Segments) == 0 || g.Segments[0].To > g.End.Offset || (len(g.Segments) == 1 && g.Segments[0].Serial >= h.TailSerial) {
+	hist := h.Current
+	if len(hist.Segments) == 0 || hist.Segments[0].To > hist.End.Offset || (len(hist.Segments) == 1 && hist.Segments[0].Serial >= h.TailSerial) {
 		return Victim{}
 	}
-	return Victim{Of: g, Blob: g.Segments[0]}
+	return Victim{Of: hist, Blob: hist.Segments[0]}
 }
 
 // oldestSegmentBefore is oldestSegment, if neither a reader nor the snapshot needs that segment.
@@ -218,23 +218,23 @@ func (h Holdings) oldestSegmentBefore(snapshot *files.Blob) Victim {
 // fromPrevious takes a replaced history apart so that its last state is
 // restorable for longest: older parts, then the stream from its end, then the snapshot.
 func (h Holdings) fromPrevious(may func(*manifest.History) bool) Victim {
-	i := slices.IndexFunc(h.Previous, func(g *manifest.History) bool { return may(g) && g != h.lastCopy() })
+	i := slices.IndexFunc(h.Previous, func(hist *manifest.History) bool { return may(hist) && hist != h.lastCopy() })
 	if i < 0 {
 		return Victim{}
 	}
-	g := h.Previous[i]
-	newest := g.Newest()
+	hist := h.Previous[i]
+	newest := hist.Newest()
 	switch {
-	case len(g.Snapshots) > 0 && (g.Snapshots[0] != newest || len(g.Segments) == 0):
-		return Victim{Of: g, Blob: g.Snapshots[0]}
-	case len(g.Segments) == 0:
+	case len(hist.Snapshots) > 0 && (hist.Snapshots[0] != newest || len(hist.Segments) == 0):
+		return Victim{Of: hist, Blob: hist.Snapshots[0]}
+	case len(hist.Segments) == 0:
 		return Victim{}
-	case newest == nil || g.Segments[0].To <= newest.Snapshot.Offset:
-		return Victim{Of: g, Blob: g.Segments[0]}
-	case len(g.Segments) == 1:
-		return Victim{Of: g, Blob: newest} // without its first segment it is of no use
+	case newest == nil || hist.Segments[0].To <= newest.Snapshot.Offset:
+		return Victim{Of: hist, Blob: hist.Segments[0]}
+	case len(hist.Segments) == 1:
+		return Victim{Of: hist, Blob: newest} // without its first segment it is of no use
 	}
-	return Victim{Of: g, Blob: g.Segments[len(g.Segments)-1]}
+	return Victim{Of: hist, Blob: hist.Segments[len(hist.Segments)-1]}
 }
 
 func (h Holdings) aside(may func(Aside) bool) Victim {
