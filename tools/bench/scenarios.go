@@ -171,7 +171,7 @@ var scenarios = []scenario{
 		},
 	},
 	{
-		name: "waiting", group: growthGroup, runs: 1,
+		name: "waiting", group: growthGroup, runs: 3,
 		method: "2,000 replicas wait for a snapshot from a real origin whose save does not end",
 		sides:  []side{{psyncdSide, waitingCPU(2000)}},
 		rows:   []row{{"CPU of 2,000 replicas that wait for a snapshot", coreShare, target{valueAtMost, 2}, "", psyncdSide}},
