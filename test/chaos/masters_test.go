@@ -86,7 +86,7 @@ func (r *run) restartFromDump() bool {
 	master, age := r.master, pick(r.rng, "final", "recent", "recent", "old")
 	if _, err := os.Stat(master.DumpPath()); age == "recent" || age == "old" && err != nil {
 		// It is refused while a replica's snapshot is being made.
-		rig.Eventually(r.t, "SAVE", func() error { return master.Client.Save(r.t.Context()).Err() })
+		master.Save()
 		r.write(1 + r.rng.Int64N(20))
 	}
 	before := r.beforeChange()

@@ -57,7 +57,7 @@ func (r *run) dieInRefresh(full bool) bool {
 		r.lengthenReplay(pastMaxReplay)
 	}
 	top, master, leaf := r.top, r.master, r.leaves[0]
-	rig.Eventually(r.t, "SAVE", func() error { return master.Client.Save(r.t.Context()).Err() })
+	master.Save()
 	before, most := r.look(top), int64(seedSize*9/10)
 	if before.snapshot != nil {
 		most = before.snapshot.Size * 85 / 100
@@ -111,7 +111,7 @@ func (r *run) stickSource() bool {
 	source := r.top.sourceLeaf
 	r.step("start a save on %s that never ends", source.name)
 	source.Do("CONFIG", "SET", "rdb-key-save-delay", time.Minute.Microseconds())
-	rig.Eventually(r.t, "BGSAVE", func() error { return source.Client.BgSave(r.t.Context()).Err() })
+	source.StartSave()
 	source.Do("CONFIG", "SET", "rdb-key-save-delay", 0)
 	saves := saveStarted.FindAllStringSubmatch(source.Log(), -1)
 	child, err := strconv.Atoi(saves[len(saves)-1][1])

@@ -70,7 +70,7 @@ func TestAStuckSaveIsWaitedForOnlyOnce(t *testing.T) {
 	}
 	// The save reports its first key while psyncd waits, and then nothing for minutes.
 	source.Do("CONFIG", "SET", "rdb-key-save-delay", 3_000_000)
-	source.Do("BGSAVE")
+	source.StartSave()
 	t.Cleanup(func() { _ = source.Client.ShutdownNoSave(context.Background()).Err() }) // which ends the child
 	c.serve("--snapshot-from", source.Addr+",origin", "--repl-timeout", "12s")
 	c.join()

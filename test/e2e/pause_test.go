@@ -70,7 +70,7 @@ func TestPauseKeepsOutAnOriginFromAnOldDump(t *testing.T) {
 	opts.Password = "secret"
 	relay.Client = rig.Client(t, opts)
 	relay.WaitLinkUp()
-	origin.Do("SAVE")
+	origin.Save()
 	origin.Churn(4096)
 	rig.Reached(t, origin.Offset(), relay)
 

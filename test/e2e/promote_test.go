@@ -32,7 +32,7 @@ func TestPromoteAndTheWayBack(t *testing.T) {
 	s.mustRefuse(chosen, "--demote", "--dry-run")
 
 	// The chosen replica is far behind when the origin is lost.
-	old.Do("SAVE")
+	old.Save()
 	way.BlackHole()
 	old.Churn(1 << 20)
 	rig.Reached(t, old.Offset(), relay)
@@ -73,7 +73,7 @@ func TestPromoteDemotesAnOriginThatCameBackWithNothingNew(t *testing.T) {
 	t.Parallel()
 	s := startSite(t)
 	s.origin.Fill("key", 64<<10)
-	s.origin.Do("SAVE")
+	s.origin.Save()
 	s.origin.Churn(64 << 10)
 	s.converged()
 	want := s.origin.Digest()

@@ -132,7 +132,7 @@ func TestRefusedWritesExpiryAndASaveDoNotCostAFork(t *testing.T) {
 	settle(t, origin, relay, donor)
 	// The save takes about two seconds, on servers that have this setting.
 	_ = donor.Client.ConfigSet(t.Context(), "rdb-key-save-delay", fmt.Sprint(2e6/int(donor.Do("DBSIZE").(int64)))).Err()
-	donor.Do("BGSAVE")
+	donor.StartSave()
 	_ = donor.Client.ConfigSet(t.Context(), "rdb-key-save-delay", "0").Err()
 	relay.Do("PSYNCD", "REFRESH")
 	waitSnapshotFrom(relay, donor.Addr)

@@ -201,6 +201,18 @@ func (r *Redis) RestartEmpty() {
 	r.Start()
 }
 
+// Save writes the dump. A server refuses that until it has reaped the child of an earlier sync.
+func (r *Redis) Save() {
+	r.t.Helper()
+	r.await("SAVE on "+r.name, func() error { return r.Client.Save(context.Background()).Err() })
+}
+
+// StartSave is Save in the background.
+func (r *Redis) StartSave() {
+	r.t.Helper()
+	r.await("BGSAVE on "+r.name, func() error { return r.Client.BgSave(context.Background()).Err() })
+}
+
 // Do runs a command that must succeed. A nil reply is nil.
 func (r *Redis) Do(args ...any) any {
 	r.t.Helper()
