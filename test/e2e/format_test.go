@@ -120,7 +120,7 @@ func TestReplicaThatCannotLoadIsSlowedDown(t *testing.T) {
 	began := time.Now()
 	replica := rig.StartReplica(t, relay.Addr)
 	s := relay.WaitStatus("three pauses", func(s status.Status) bool { return s.Counters.Drops["load_failed"] >= 3 })
-	if took := time.Since(began); took < 2*time.Second {
+	if took := time.Since(began); took < 3*time.Second {
 		t.Errorf("%d full syncs in %s", rig.Count(s.Counters.DownstreamSyncs, status.KindFull), took)
 	}
 	relay.WaitLog("load_failed", replica.Addr, "REDIS0079")

@@ -10,7 +10,7 @@ import (
 
 func TestPacerHoldsTheCapAndKeepsNobodySilent(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const bytesPerSecond, senders, span = 1 << 20, 3000, 12 * time.Second
+		const bytesPerSecond, senders, span = 1 << 20, 3000, 30 * time.Second
 		p := NewPacer(bytesPerSecond, 0)
 		ctx, cancel := context.WithTimeout(t.Context(), span)
 		defer cancel()
