@@ -19,17 +19,9 @@ const (
 )
 
 func (s *Store) keepScrubbing(ctx context.Context) {
-	pause := func(d time.Duration) bool {
-		select {
-		case <-ctx.Done():
-			return false
-		case <-time.After(d):
-			return true
-		}
-	}
-	for rest := time.Second; pause(rest); {
+	for rest := time.Second; sleep(ctx, rest) == nil; {
 		start := time.Now()
-		s.scrub(func(n int64) bool { return pause(scrubTick * time.Duration(n) / scrubStep) })
+		s.scrub(func(n int64) bool { return sleep(ctx, scrubTick*time.Duration(n)/scrubStep) == nil })
 		rest = min(max(10*time.Since(start), minScrubRest), maxScrubRest)
 	}
 }

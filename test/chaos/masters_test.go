@@ -85,7 +85,6 @@ func (r *run) restartFromDump() bool {
 	}
 	master, age := r.master, pick(r.rng, "final", "recent", "recent", "old")
 	if _, err := os.Stat(master.DumpPath()); age == "recent" || age == "old" && err != nil {
-		// It is refused while a replica's snapshot is being made.
 		master.Save()
 		r.write(1 + r.rng.Int64N(20))
 	}

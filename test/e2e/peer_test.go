@@ -55,9 +55,9 @@ func TestPeerFillsWhatTheOriginsBacklogHasLost(t *testing.T) {
 		half.Kill()
 		origin.Churn(2 * relayMiB)
 		// Killed again while it fetches the gap.
-		gaps := len(half.Grep("streaming from the peer", "may no longer hold"))
+		awaitTurn := half.ExpectLog("streaming from the peer", "may no longer hold")
 		half.Start()
-		rig.Until(t, "it to turn to its peer", func() bool { return len(half.Grep("streaming from the peer", "may no longer hold")) > gaps })
+		awaitTurn()
 		half.Kill()
 		origin.Churn(relayMiB)
 		half.Start()

@@ -101,16 +101,18 @@ func (s *Sender) Flush() error {
 // written directly. The Sender may be used meanwhile. Closing the connection ends
 // its reads and writes at once, and then waits for use to return.
 func (s *Sender) Lend(use func(socket int)) {
-	if raw := s.raw; raw == nil || raw.Control(func(fd uintptr) { use(int(fd)) }) != nil {
+	if s.raw == nil || s.raw.Control(func(fd uintptr) { use(int(fd)) }) != nil {
 		use(-1)
 	}
 }
 
 // Offer writes p if the socket can be lent and has room. It never blocks.
 func (s *Sender) Offer(p []byte) {
-	if s.raw != nil {
-		_ = s.raw.Control(func(fd uintptr) { WriteNow(int(fd), p) }) // the reader learns of a closed connection
-	}
+	s.Lend(func(socket int) {
+		if socket >= 0 {
+			WriteNow(socket, p)
+		}
+	})
 }
 
 // Send passes on up to most of the Reader's next bytes. It returns 0 if there are none.
